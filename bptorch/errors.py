@@ -1,0 +1,70 @@
+"""The errors and the warning that bptorch raises, and helpers that word them."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+
+class BptorchError(Exception):
+    """Base class of every error that bptorch raises on purpose."""
+
+
+class ProblemError(BptorchError, ValueError):
+    """Bad input: a problem, an argument or a file that cannot be used as given."""
+
+
+class BudgetError(BptorchError):
+    """A run outgrew its limit on particles or generations."""
+
+
+class ReliabilityWarning(UserWarning):
+    """A result whose error bar should not be trusted, or that missed its tolerance."""
+
+
+def brief(value: object, limit: int = 80) -> str:
+    """A `repr` short enough to quote in a message."""
+    try:
+        text = repr(value)
+    except ValueError:  # an integer with thousands of digits
+        return "a huge number"
+    return text if len(text) <= limit else text[: limit - 3] + "..."
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> ProblemError:
+    """The error for a name that is not one of `known`, with the nearest match if there is one."""
+    choices = {choice.lower(): choice for choice in known}
+    close = difflib.get_close_matches(str(name)[:100].lower(), choices, n=1)
+    hint = f" Did you mean {choices[close[0]]!r}?" if close else ""
+    return ProblemError(f"Unknown {kind} {brief(name)}.{hint} Choose from: {', '.join(choices.values())}.")
+
+
+def real_number(name: str, value: Any) -> float:
+    """`value` as a finite float. NumPy numbers and one-element tensors count; booleans do not."""
+    if getattr(value, "requires_grad", False):
+        raise ProblemError(f"There is no derivative with respect to {name}. Pass a plain number.")
+    try:
+        number = math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError, OverflowError, RuntimeError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise ProblemError(f"{name} must be a finite number, not {brief(value)}.")
+    return number
+
+
+def positive_number(name: str, value: Any) -> float:
+    """`value` as a finite float above zero."""
+    number = real_number(name, value)
+    if number <= 0:
+        raise ProblemError(f"{name} must be above 0, not {brief(value)}.")
+    return number
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """`value` as an integer of at least `least`; `1e6` counts."""
+    exact = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    number = value if exact else real_number(name, value)
+    if number != int(number) or number < least:
+        raise ProblemError(f"{name} must be a whole number of at least {least}, not {brief(value)}.")
+    return int(number)
