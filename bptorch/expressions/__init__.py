@@ -1,0 +1,1 @@
+"""Polynomials in the unknowns, and formulas."""

@@ -1,0 +1,44 @@
+"""Derivatives by autograd that work in any grad mode."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+
+@contextlib.contextmanager
+def tracking(*tensors: Tensor) -> Iterator[list[Tensor]]:
+    """Turn autograd on, even in inference mode, and yield copies of `tensors` to differentiate by.
+
+    If grad mode was on already the copies stay attached to the graph, so that derivatives taken with
+    `create_graph` can themselves be differentiated with respect to parameters.
+    """
+    attached = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.enable_grad():
+        yield [(tensor if attached else tensor.detach()).clone().requires_grad_() for tensor in tensors]
+
+
+def pull_back(
+    outputs: Sequence[Tensor], cotangents: Sequence[Tensor], x: Tensor, create_graph: bool
+) -> Tensor:
+    """The sum of `cotangent^T d output / dx`; zero where nothing depends on `x`."""
+    live = [(out, cot) for out, cot in zip(outputs, cotangents, strict=True) if out.requires_grad]
+    if not live:
+        return torch.zeros_like(x)
+    with torch.inference_mode(False):
+        weights = [cot.clone() if cot.is_inference() else cot for _, cot in live]
+        (result,) = torch.autograd.grad(
+            [out for out, _ in live],
+            x,
+            weights,
+            retain_graph=True,
+            create_graph=create_graph,
+            allow_unused=True,
+        )
+    return torch.zeros_like(x) if result is None else result
+
+
+def gradient(values: Tensor, x: Tensor, create_graph: bool) -> Tensor:
+    """The gradient of each of `values` in its own row of `x`."""
+    return pull_back([values], [torch.ones_like(values)], x, create_graph)

@@ -1,0 +1,266 @@
+"""Fields: functions of `(t, x)`, stored as a graph of operations.
+
+Equal subgraphs have equal keys, so like terms merge and a shared subexpression is computed once. A
+field that `varies` evaluates to a tensor of shape `(n, *shape)`, and any other to one of shape `shape`.
+"""
+
+import hashlib
+import math
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bptorch.errors import ProblemError, brief
+
+Shape = tuple[int, ...]
+ANY = -1  # the length of a vector before the problem's dimension is known
+
+
+def _indicator(compare: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor, Tensor], Tensor]:
+    return lambda a, b: compare(a, b).to(a.dtype)
+
+
+FUNCTIONS: dict[str, Callable[..., Tensor]] = {
+    name: getattr(torch, name)
+    for name in ("sin", "cos", "tan", "tanh", "arctan", "exp", "log", "sqrt", "abs", "sign", "sigmoid")
+}
+COMPARISONS = {
+    "<": torch.lt, "<=": torch.le, ">": torch.gt, ">=": torch.ge, "==": torch.eq, "!=": torch.ne,
+}  # fmt: skip
+_ELEMENTWISE: dict[str, Callable[..., Tensor]] = {
+    **FUNCTIONS,
+    **{symbol: _indicator(compare) for symbol, compare in COMPARISONS.items()},
+    "+": torch.add,
+    "*": torch.mul,
+    "/": torch.div,
+    "^": torch.pow,
+    "maximum": torch.maximum,
+    "minimum": torch.minimum,
+    "where": lambda condition, a, b: torch.where(condition != 0, a, b),
+}
+REDUCTIONS: dict[str, Callable[..., Tensor]] = {
+    "sum": lambda a: a.sum(-1),
+    "mean": lambda a: a.mean(-1),
+    "prod": lambda a: a.prod(-1),
+    "norm": lambda a: torch.linalg.vector_norm(a, dim=-1),
+    "norm2": lambda a: (a * a).sum(-1),
+    "max": lambda a: a.amax(-1),
+    "min": lambda a: a.amin(-1),
+}
+# Operations that take the field's `data` first.
+_WITH_DATA: dict[str, Callable[..., Any]] = {
+    "power": lambda exponent, a: a**exponent,
+    "index": lambda index, a: a[..., index],
+    "lift": lambda axes, a: a[(..., *[None] * axes)],
+    "stack": lambda axis, *entries: torch.stack(torch.broadcast_tensors(*entries), axis),
+    "matvec": lambda _, matrix, vector: (matrix @ vector[..., None])[..., 0] if matrix.dim() > 2
+    else vector @ matrix.mT,
+    "call": lambda function, *args: function(*args),
+}  # fmt: skip
+_ON_FLOATS = {"+": operator.add, "*": operator.mul}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Field:
+    """One node of the graph. Build fields with the functions of this module."""
+
+    op: str
+    args: tuple["Field", ...]
+    data: Any
+    shape: Shape
+    varies: bool
+    key: bytes
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Field) and self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __repr__(self) -> str:
+        return f"{self.number:g}" if self.number is not None else "c(t, x)" if self.varies else "c"
+
+    @property
+    def number(self) -> float | None:
+        """The value, if the field is one fixed number."""
+        return self.data if self.op == "constant" and not self.shape else None
+
+    def compute(self, *args: Any) -> Any:
+        """This node's value from those of its arguments."""
+        if self.op in _WITH_DATA:
+            return _WITH_DATA[self.op](self.data, *args)
+        return (_ELEMENTWISE.get(self.op) or REDUCTIONS[self.op])(*args)
+
+    def nodes(self) -> list["Field"]:
+        """Every distinct node of the graph, each after its arguments."""
+        ordered: dict[Field, None] = {}
+        stack = [self]
+        while stack:
+            waiting = [arg for arg in stack[-1].args if arg not in ordered]
+            if waiting:
+                stack.extend(waiting)
+            else:
+                ordered[stack.pop()] = None
+        return list(ordered)
+
+
+def node(op: str, *args: Field, data: Any = None, shape: Shape = (), varies: bool = False) -> Field:
+    """A node as given, without checks. Tensors and callables in `data` are told apart by identity."""
+    if op == "constant" and shape:
+        label = data.numpy().tobytes()
+    else:
+        label = repr(data if isinstance(data, int | float | str | None) else id(data)).encode()
+    key = hashlib.blake2b(b"|".join([f"{op}{shape}".encode(), label, *(a.key for a in args)]), digest_size=16)
+    return Field(op, args, data, shape, varies or any(a.varies for a in args), key.digest())
+
+
+def constant(value: Any) -> Field:
+    """A number, list, array or tensor. A tensor that requires grad is kept live; the rest is copied."""
+    if isinstance(value, Tensor) and value.requires_grad:
+        return node("tensor", data=value, shape=tuple(value.shape))
+    if not isinstance(value, float):
+        array = as_array(value)
+        if array.ndim:
+            _require_finite(bool(np.isfinite(array).all()))
+            return node("constant", data=torch.from_numpy(array), shape=array.shape)
+        value = array.item()
+    _require_finite(math.isfinite(value))
+    return node("constant", data=float(value))
+
+
+def as_array(value: Any) -> np.ndarray:
+    """A float64 copy of a number, list, array or tensor of real numbers."""
+    try:
+        if isinstance(value, Tensor) and not value.is_complex():
+            value = value.detach().cpu().double().numpy()
+        array = np.asarray(value)
+        if array.dtype.kind in "iuf" and array.size:
+            return np.array(array, dtype=np.float64, order="C")
+    except (TypeError, ValueError, RuntimeError):
+        pass
+    raise ProblemError(f"{brief(value)} is not a real number or a rectangular array of them.")
+
+
+def _require_finite(finite: bool) -> None:
+    if not finite:
+        raise ProblemError("A constant is NaN or infinite. Look for an overflow or a division by zero.")
+
+
+TIME = node("t", varies=True)
+ZERO, ONE = constant(0.0), constant(1.0)
+
+
+def position(dim: int) -> Field:
+    """The field `x`."""
+    return node("x", shape=(dim,), varies=True)
+
+
+def _folded(field: Field) -> Field:
+    if any(arg.op != "constant" for arg in field.args):
+        return field
+    if field.op in _ON_FLOATS and not field.shape:
+        return constant(_ON_FLOATS[field.op](*(arg.data for arg in field.args)))
+    values = [torch.as_tensor(arg.data, dtype=torch.float64, device="cpu") for arg in field.args]
+    return constant(field.compute(*values))
+
+
+def _common_shape(fields: tuple[Field, ...]) -> Shape:
+    shapes = {field.shape for field in fields} - {()}
+    if len(shapes) > 1:
+        shapes.discard((ANY,))
+    if len(shapes) > 1:
+        shapes.discard((1,))
+    if len(shapes) > 1:
+        raise ProblemError(f"Shapes {' and '.join(map(str, sorted(shapes)))} do not match.")
+    return shapes.pop() if shapes else ()
+
+
+def _aligned(field: Field, shape: Shape) -> Field:
+    axes = len(shape) - len(field.shape)
+    if not (field.varies and axes):
+        return field
+    return node("lift", field, data=axes, shape=field.shape + (1,) * axes)
+
+
+def apply(op: str, *args: Field) -> Field:
+    """An elementwise operation, with scalars spread over vectors and constants folded."""
+    neutral = {"+": 0.0, "*": 1.0}.get(op)
+    if neutral is not None:
+        for this, other in (args, args[::-1]):
+            if this.number == neutral:
+                return other
+    if op == "^" and args[1].number is not None:
+        return _folded(node("power", args[0], data=args[1].number, shape=args[0].shape))
+    shape = _common_shape(args)
+    return _folded(node(op, *(_aligned(arg, shape) for arg in args), shape=shape))
+
+
+def reduce(op: str, field: Field) -> Field:
+    """One of `REDUCTIONS` over the last axis; a scalar counts as a vector of one entry."""
+    if not field.shape:
+        field = stack([field])
+    if field.shape[-1] == 1 and op not in ("norm", "norm2"):
+        return index(field, 0)
+    return _folded(node(op, field, shape=field.shape[:-1]))
+
+
+def index(field: Field, entry: int) -> Field:
+    """`field[entry]`; for a matrix, that row."""
+    if not field.shape:
+        raise ProblemError("Only a vector can be indexed, and this is a scalar.")
+    if field.shape != (ANY,) and not -field.shape[0] <= entry < field.shape[0]:
+        raise ProblemError(f"Index {entry} is out of range: entries run from 0 to {field.shape[0] - 1}.")
+    if len(field.shape) == 2:
+        unit = constant(np.eye(1, field.shape[0], entry % field.shape[0])[0])
+        return matvec(node("call", field, data=torch.adjoint, shape=field.shape[::-1]), unit)
+    return _folded(node("index", field, data=entry))
+
+
+def stack(entries: list[Field]) -> Field:
+    """A vector of scalars, or a matrix of rows."""
+    shapes = {entry.shape for entry in entries}
+    if len(shapes) != 1 or len(entries[0].shape) > 1:
+        raise ProblemError("A list must hold scalars, or rows of one length.")
+    shape = (len(entries), *entries[0].shape)
+    return _folded(node("stack", *entries, data=-len(shape), shape=shape))
+
+
+def matvec(matrix: Field, vector: Field) -> Field:
+    """A matrix times a vector."""
+    if vector.shape != matrix.shape[1:]:
+        raise ProblemError(f"Shapes {matrix.shape} and {vector.shape} do not match in a matrix product.")
+    return _folded(node("matvec", matrix, vector, shape=matrix.shape[:1]))
+
+
+def substitute(field: Field, replace: Callable[[Field], Field]) -> Field:
+    """Rebuild the graph with `replace` applied to its leaves, checking shapes again on the way."""
+    built: dict[Field, Field] = {}
+    for old in field.nodes():
+        args = tuple(built[arg] for arg in old.args)
+        if not args:
+            built[old] = replace(old)
+        elif args == old.args:
+            built[old] = old
+        elif old.op == "lift":
+            built[old] = args[0]
+        elif old.op in REDUCTIONS:
+            built[old] = reduce(old.op, *args)
+        elif old.op == "index":
+            built[old] = index(args[0], old.data)
+        elif old.op == "power":
+            built[old] = apply("^", args[0], constant(old.data))
+        elif old.op == "stack":
+            built[old] = stack(list(args))
+        else:
+            built[old] = apply(old.op, *args)
+    return built[field]
+
+
+def pending(source: Any, shape: Shape) -> Field:
+    """A formula or callable that `Namespace.resolve` turns into a field once the problem is known."""
+    return node("pending", data=source, shape=shape, varies=True)

@@ -1,0 +1,149 @@
+"""The meaning of formulas: a syntax tree evaluated to a `Polynomial`."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from bptorch.errors import ProblemError, unknown_name
+from bptorch.expressions import field as fields
+from bptorch.expressions import polynomial as polynomials
+from bptorch.expressions.field import COMPARISONS, FUNCTIONS, REDUCTIONS, Field
+from bptorch.expressions.polynomial import Polynomial, as_field, has_unknowns, lift, monomials
+from bptorch.expressions.syntax import Node
+
+MAX_DIM = 100_000
+MAX_WORK = 100_000  # terms made on the way, over all the formulas of one problem
+
+ARITIES = {
+    **dict.fromkeys([*FUNCTIONS, *REDUCTIONS, "arange"], (1,)),
+    "max": (1, 2), "min": (1, 2), "dot": (2,), "where": (3,),
+}  # fmt: skip
+
+
+class Evaluator:
+    """Evaluates the formulas of one problem; `lookup` gives the value of a name."""
+
+    def __init__(self, dim: int, lookup: Callable[[str], Polynomial]) -> None:
+        self.dim, self.lookup, self.work = dim, lookup, 0.0
+
+    def evaluate(self, tree: Node) -> Polynomial:
+        """The value of a tree."""
+        if tree.kind == "number":
+            return lift(tree.value)
+        if tree.kind == "name":
+            return self.lookup(tree.value)
+        if tree.kind == "power" and tree.children[0].kind == "call" and tree.children[0].value == "norm":
+            return self._power_of_norm(*tree.children)
+        values = [self.evaluate(child) for child in tree.children]
+        if tree.kind == "chain":
+            return self._chain(tree.value, values)
+        if tree.kind == "call":
+            return self._charged(self._call(tree.value, values))
+        if tree.kind == "index":
+            return self._charged(self.coordinate(values[0], _whole(values[1], "An index")))
+        if tree.kind == "list":
+            return lift(fields.stack([as_field(value, "an unknown in a list") for value in values]))
+        if tree.kind == "negate":
+            return self._charged(-values[0])
+        return self._power(*values)
+
+    def coordinate(self, vector: Polynomial, entry: int) -> Polynomial:
+        """`vector[entry]`."""
+        if not has_unknowns(vector):
+            return lift(fields.index(as_field(vector, ""), entry))
+        if not -self.dim <= entry < self.dim:
+            raise ProblemError(f"Index {entry} is out of range: entries run from 0 to {self.dim - 1}.")
+        unit = fields.constant(np.eye(1, self.dim, entry % self.dim)[0])
+        return polynomials.coordinate(vector, entry, unit)
+
+    def _charged(self, value: Polynomial, work: float = 0) -> Polynomial:
+        self.work += max(work, len(monomials(value)) / 20) + self.dim / 2_000
+        if self.work > MAX_WORK:
+            raise polynomials.too_large()
+        return value
+
+    def _times(self, a: Polynomial, b: Polynomial) -> Polynomial:
+        return self._charged(a * b, len(monomials(a)) * len(monomials(b)))
+
+    def _power(self, base: Polynomial, exponent: Polynomial) -> Polynomial:
+        result = base**exponent
+        return self._charged(result, len(monomials(result)) * len(monomials(base)) * 4)
+
+    def _power_of_norm(self, norm: Node, power: Node) -> Polynomial:
+        """`norm(Du)^2` is a polynomial though `norm(Du)` is not."""
+        values, exponent = [self.evaluate(child) for child in norm.children], self.evaluate(power)
+        number = as_field(exponent, "an unknown in an exponent").number
+        if number is not None and number % 2 == 0:
+            return self._power(self._call("norm2", values), exponent / 2)
+        return self._power(self._call("norm", values), exponent)
+
+    def _chain(self, symbols: list[str], values: list[Polynomial]) -> Polynomial:
+        if symbols[0] in COMPARISONS:  # a < b < c is (a < b) * (b < c)
+            sides = [as_field(value, "a comparison of an unknown") for value in values]
+            tests = (lift(fields.apply(*test)) for test in zip(symbols, sides, sides[1:], strict=False))
+            return functools.reduce(self._times, tests)
+        if symbols[0] in "+-":
+            signed = [v if sign == "+" else -v for sign, v in zip(["+", *symbols], values, strict=True)]
+            terms = [monomial for value in signed for monomial in monomials(value)]
+            self._charged(signed[0], len(terms))
+            return Polynomial(terms)
+        result = values[0]
+        for symbol, value in zip(symbols, values[1:], strict=True):
+            quotient = symbol == "/"
+            result = (
+                self._charged(result / value, len(monomials(result)))
+                if quotient
+                else self._times(result, value)
+            )
+        return result
+
+    def _call(self, written: str, values: list[Polynomial]) -> Polynomial:
+        name = written.lower()
+        if name not in ARITIES:
+            raise unknown_name("function", written, ARITIES)
+        if len(values) not in ARITIES[name]:
+            wanted = " or ".join(map(str, ARITIES[name]))
+            raise ProblemError(f"{name}() takes {wanted} argument(s), not {len(values)}.")
+        if any(map(has_unknowns, values)) and name in ("sum", "mean", "dot", "norm2"):
+            vector = self._times(values[0], values[-1]) if name in ("dot", "norm2") else values[0]
+            return self._total(name, vector) / (self.dim if name == "mean" else 1)
+        if name == "arange":
+            length = _whole(values[0], "The length of arange()")
+            if not 1 <= length <= MAX_DIM:
+                raise ProblemError(f"The length of arange() must be from 1 to {MAX_DIM}.")
+            self._charged(values[0], length / 200)
+            return lift(np.arange(length))
+        return lift(_on_fields(name, [as_field(value, f"{name}() of an unknown") for value in values]))
+
+    def _total(self, name: str, vector: Polynomial) -> Polynomial:
+        if not polynomials.is_vector(vector):
+            if self.dim == 1 or not monomials(vector):
+                return vector
+            raise ProblemError(f"{name}() runs over coordinates, so it needs a vector such as Du or x.")
+        if all(sum(f.kind == "vector" for f in m.factors) <= 2 for m in monomials(vector)):
+            return polynomials.total(vector, fields.constant(np.ones(self.dim)))
+        if self.dim * len(monomials(vector)) > polynomials.MAX_TERMS:
+            raise polynomials.too_large()
+        entries = [self.coordinate(vector, entry) for entry in range(self.dim)]
+        return self._chain(["+"] * self.dim, [lift(0.0), *entries])
+
+
+def _on_fields(name: str, args: list[Field]) -> Field:
+    if name == "dot":
+        matrices = [len(arg.shape) == 2 for arg in args]
+        if matrices[0]:
+            return fields.matvec(*args)
+        if matrices[1]:
+            raise ProblemError("In dot(A, x) the matrix comes first.")
+        return fields.reduce("sum", fields.apply("*", *args))
+    if name in REDUCTIONS and len(args) == 1:
+        return fields.reduce(name, args[0])
+    return fields.apply({"max": "maximum", "min": "minimum"}.get(name, name), *args)
+
+
+def _whole(value: Polynomial, what: str) -> int:
+    number = as_field(value, "an unknown as an index or a length").number
+    if number is None or not number.is_integer():
+        raise ProblemError(f"{what} must be a fixed whole number.")
+    return int(number)

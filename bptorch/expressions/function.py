@@ -1,0 +1,156 @@
+"""Named functions of `(t, x)`, ready to be evaluated on batches of points."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bptorch.errors import BptorchError, ProblemError
+from bptorch.expressions.field import Field, Shape
+
+Normals = Callable[[int, int], Tensor]  # (rows, columns) -> independent standard normals
+
+
+class Function:
+    """A field compiled to a list of steps, with the name by which errors refer to it.
+
+    `cost` is the work of one evaluation in moves of a particle. It guides tuning and batch sizes.
+    """
+
+    def __init__(self, name: str, field: Field) -> None:
+        self.name, self.field = name, field
+        nodes = field.nodes()
+        slots = {node: slot for slot, node in enumerate(nodes)}
+        last_use = {arg: slot for slot, node in enumerate(nodes) for arg in node.args}
+        self._steps = [
+            (node, [slots[a] for a in node.args], {slots[a] for a in node.args if last_use[a] == slot})
+            for slot, node in enumerate(nodes)
+        ]
+        self._constants: dict[tuple[int, torch.dtype, torch.device], Tensor] = {}
+        self.cost: float = sum(getattr(node.data, "cost", 0.05) for node in nodes if node.varies)
+        self.may_hold_parameters = any(node.op in ("tensor", "call") for node in nodes)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A flat list, as pickling a long chain of nodes would overflow the stack.
+        steps = [(n.op, args, n.data, n.shape, n.varies, n.key) for n, args, _ in self._steps]
+        return {"name": self.name, "steps": steps}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        nodes: list[Field] = []
+        for op, args, *rest in state["steps"]:
+            nodes.append(Field(op, tuple(nodes[arg] for arg in args), *rest))
+        Function.__init__(self, state["name"], nodes[-1])
+
+    def __call__(self, t: Tensor, x: Tensor, normals: Normals | None = None) -> Tensor:
+        """The values, without a batch axis if the function is constant. NaN and infinity are refused."""
+        values = self.unchecked(t, x, normals)
+        if self.field.op != "constant":
+            require_finite(self.name, values if self.field.varies else values[None], t, x)
+        return values
+
+    def rows(self, t: Tensor, x: Tensor, normals: Normals | None = None) -> Tensor:
+        """The values with one row per point."""
+        return self(t, x, normals).expand(len(x), *self.field.shape)
+
+    def constant(self, like: Tensor) -> Tensor:
+        """The value of a function that does not vary, on the device and in the dtype of `like`."""
+        return self.unchecked(like, like)
+
+    def unchecked(self, t: Tensor, x: Tensor, normals: Normals | None = None) -> Tensor:
+        """The values, finite or not."""
+        inputs = {"t": t, "x": x, "normals": normals}
+        values: list[Any] = []
+        for slot, (node, args, finished) in enumerate(self._steps):
+            if node.op == "constant":
+                values.append(self._cast(slot, node, x))
+            elif node.op == "tensor":
+                values.append(node.data.to(x.device, x.dtype))
+            elif node.op in inputs:
+                values.append(inputs[node.op])
+            else:
+                values.append(node.compute(*(values[arg] for arg in args)))
+            for arg in finished:
+                values[arg] = None
+        result: Tensor = values[-1]
+        return result
+
+    def _cast(self, slot: int, node: Field, like: Tensor) -> Tensor:
+        key = (slot, like.dtype, like.device)
+        if key not in self._constants:
+            with torch.inference_mode(False):  # the cache outlives this call, and may meet autograd
+                value = torch.as_tensor(node.data, dtype=like.dtype, device=like.device).clone()
+            self._constants[key] = value
+        return self._constants[key]
+
+
+def require_finite(name: str, values: Tensor, t: Tensor, x: Tensor) -> None:
+    """Raise if any row of `values` is NaN or infinite, naming the function and the first such point."""
+    if math.isfinite(values.detach().sum().item()):
+        return
+    bad = (~values.isfinite()).reshape(len(values), -1).any(1).nonzero()
+    if len(bad):
+        row = int(bad[0])
+        point = ", ".join(f"{entry:.6g}" for entry in x[row, :8].tolist()) + (", ..." * (x.shape[1] > 8))
+        kind = "NaN" if values[row].isnan().any() else "an infinity"
+        raise ProblemError(
+            f"{name} gave {kind} at t = {t[row].item():.6g}, x = [{point}]. It must be finite wherever the "
+            "diffusion can go; if this is an overflow, use dtype float64."
+        )
+
+
+class UserCall:
+    """A user's callable, held to the shape that it should return."""
+
+    cost = 1.0
+
+    def __init__(self, name: str, function: Callable[..., Any], shape: Shape) -> None:
+        self.name, self.function, self.shape = name, function, shape
+        self._constant = False
+
+    def __call__(self, *args: Tensor) -> Tensor:
+        x = args[-1]
+        if not len(x):
+            return x.new_zeros(0, *self.shape)
+        result = self.raw(*args)
+        wanted = (len(x), *self.shape)
+        if result.shape in (wanted, (*wanted, 1)) or (self.shape == (1,) and result.shape == wanted[:1]):
+            return result.reshape(wanted)
+        if result.shape == self.shape and self._ignores_its_input(result, args):
+            return result.expand(wanted)
+        raise ProblemError(
+            f"{self.name} returned shape {tuple(result.shape)} for x of shape {tuple(x.shape)}, and should "
+            f"return shape {wanted}: one row per point. Reduce over the last axis only, as in x.sum(-1)."
+        )
+
+    def _ignores_its_input(self, result: Tensor, args: tuple[Tensor, ...]) -> bool:
+        """Tells a constant such as `lambda t, x: c` from a reduction over the batch such as `x.sum()`."""
+        if not self._constant:
+            self._constant = torch.equal(result, self.raw(*(0.7 * arg[:1].detach() + 0.1 for arg in args)))
+        return self._constant
+
+    def raw(self, *args: Tensor) -> Tensor:
+        """The callable's result as a tensor in the dtype of `x`, whatever its shape."""
+        x = args[-1]
+        try:
+            result = self.function(*args)
+            if isinstance(result, Tensor):
+                return result.to(x.dtype)
+            return torch.as_tensor(result, dtype=x.dtype, device=x.device)
+        except (BptorchError, MemoryError, torch.cuda.OutOfMemoryError):
+            raise
+        except Exception as error:
+            given = "(t, x), with t of shape (n,) and x" if len(args) == 2 else "(x), with x"
+            raise ProblemError(
+                f"{self.name} failed with {type(error).__name__}: {error}. It is called as {given} of shape "
+                f"(n, {x.shape[1]}), in {x.dtype} on {x.device} (set by dtype= and device=), and must return "
+                "a tensor."
+            ) from error
+
+
+def trial_points(x0: Tensor, horizon: float) -> tuple[Tensor, Tensor]:
+    """A few distinct `(t, x)` at and just beside `x0`. Their number is never d, which would hide errors."""
+    count = 5 if len(x0) == 3 else 3
+    steps = torch.arange(count, dtype=x0.dtype, device=x0.device) / count
+    return horizon * steps, x0 + 0.01 * steps[:, None]
