@@ -1,0 +1,1 @@
+"""Move a batch of particles, and give their gradient weights."""
