@@ -1,0 +1,1 @@
+"""`Problem`, its checks, and the files that describe problems and points."""
