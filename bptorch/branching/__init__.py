@@ -1,0 +1,1 @@
+"""Generations of particles as tensor batches: randomness, lifetimes, and the step with its `G_n`."""

@@ -1,0 +1,58 @@
+"""Index operations that are fast on the CPU and deterministic on every device."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def where_true(mask: Tensor) -> Tensor:
+    """The indices at which a one-axis mask holds."""
+    if mask.device.type == "cpu":  # NumPy's is several times faster
+        return torch.from_numpy(np.flatnonzero(mask.numpy()))
+    return mask.nonzero()[:, 0]
+
+
+def take(tensor: Tensor, rows: Tensor) -> Tensor:
+    """`tensor[rows]`, by the fast route."""
+    if tensor.dim() == 2 and tensor.shape[1] == 1:
+        return tensor[:, 0].index_select(0, rows)[:, None]
+    if tensor.stride(0) == 0 and len(rows):
+        return tensor[:1].expand(len(rows), *tensor.shape[1:])
+    return tensor.index_select(0, rows)
+
+
+def join(tensors: list[Tensor]) -> Tensor:
+    """`torch.cat`, without the copy when there is one tensor."""
+    return tensors[0] if len(tensors) == 1 else torch.cat(tensors)
+
+
+def repeat_rows(counts: Tensor) -> Tensor:
+    """Each index `i`, `counts[i]` times."""
+    rows = where_true(counts > 0)
+    counts = counts.index_select(0, rows).long()
+    if not len(rows) or int(counts.max()) == 1:
+        return rows
+    return rows.index_select(0, torch.repeat_interleave(counts))
+
+
+def product_by(rows: Tensor, values: Tensor, size: int) -> Tensor:
+    """For each `i < size`, the product of the `values` whose row is `i`."""
+    if values.device.type == "cpu":
+        return values.new_ones(size).scatter_reduce_(0, rows, values, "prod")
+    return sorted_product_by(rows, values, size)
+
+
+def sorted_product_by(rows: Tensor, values: Tensor, size: int) -> Tensor:
+    """`product_by` without the atomic updates whose order varies from run to run on a GPU."""
+    lengths = torch.bincount(rows, minlength=size)
+    return torch.segment_reduce(values[rows.argsort(stable=True)], "prod", lengths=lengths, initial=1)
+
+
+def sum_by(rows: Tensor, values: Tensor, size: int) -> Tensor:
+    """For each `i < size`, the sum of the rows of `values` whose row is `i`."""
+    if values.dim() == 2 and values.shape[1] == 1:
+        return sum_by(rows, values[:, 0], size)[:, None]
+    total = values.new_zeros(size, *values.shape[1:])
+    if values.device.type == "cpu":
+        return total.index_add_(0, rows, values)
+    return total.index_put_((rows,), values, accumulate=True)

@@ -1,0 +1,65 @@
+"""The roots of split trees, where most of the variance is, sampled a group at a time.
+
+A group gives each part of the formula its own fixed number of samples, so no roulette is played at the root.
+Each part has its own Sobol points, which also drive the terminal payments of the root's children.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from bptorch.branching.forest import Samples
+from bptorch.branching.noise import SobolNoise
+from bptorch.branching.split import ALLOWANCE, Branching, Crowd, Kind, SplitTrees
+from bptorch.problems.query import Points
+
+
+def samples_per_group(rate: float, group: int) -> int:
+    """About `rate * group`: the group's size times a power of two, or a smaller power of two."""
+    if rate >= 0.7:
+        return group << max(0, round(math.log2(rate)))
+    return min(group, 1 << max(0, round(math.log2(rate * group))))
+
+
+class Roots:
+    """`groups` groups of `group` split trees at each point, fully grown."""
+
+    def __init__(
+        self, trees: SplitTrees, unknown: int, points: Points, groups: int, group: int, gradient: bool
+    ) -> None:
+        self.trees, self.shape = trees, (len(points), groups, group)
+        kind, count = Kind(unknown, True, gradient), len(points) * groups
+        self.paid = trees.pay(kind, points.repeat(groups * group), SobolNoise(trees.noise, count, group))
+        self.payment_work = trees.tally.work
+        self.branchings: list[Branching] = []
+        for index in trees.sampled_terms(unknown):
+            size = samples_per_group(trees.plans[unknown].rates[index].root, group)
+            start = points.repeat(groups * size)
+            ones = torch.ones_like(start.left)
+            parents = Crowd(kind, start.left, start.x, ones, ALLOWANCE * ones)
+            self.branchings.append(trees.branch(parents, index, None, SobolNoise(trees.noise, count, size)))
+        trees.grow([child for branching in self.branchings for child in branching.children])
+
+    def parts(self, estimates: dict[Crowd, Tensor]) -> list[tuple[Tensor, Tensor | None]]:
+        """For the payment and then each term, `(points, groups, samples)` of `u` and the same of `Du`."""
+        found = [self.paid] + [self.trees.contribution(b, estimates, b.weight) for b in self.branchings]
+        shape = (*self.shape[:2], -1)
+        return [
+            (value.reshape(shape), None if slope is None else slope.reshape(*shape, slope.shape[-1]))
+            for value, slope in found
+            if value is not None
+        ]
+
+    def samples(self) -> Samples:
+        """The estimates, with the terms' samples dealt out among the trees of their group."""
+        parts, group = self.parts(self.trees.fold()), self.shape[2]
+        total = parts[0][0].clone()
+        for value, _ in parts[1:]:
+            size = value.shape[2]
+            if size > group:
+                total += value.unflatten(2, (-1, group)).mean(2)
+            else:
+                total[:, :, :size] += value * (group / size)
+        slopes = [slope.mean(2) for _, slope in parts if slope is not None]
+        return Samples(total, torch.stack(slopes).sum(0) if slopes else None)

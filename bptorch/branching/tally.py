@@ -1,0 +1,38 @@
+"""Counting a batch's work, and stopping one that explodes."""
+
+from dataclasses import dataclass
+
+from bptorch.errors import BudgetError
+
+MAX_NUMBERS = 2**25  # held by the particles of one batch
+MAX_GENERATIONS = 10_000
+OVERHEAD = 12  # numbers that a particle holds beside its d coordinates
+
+_REMEDY = (
+    "The branching explodes, and no tree was cut short to hide it. Shorten the horizon, pass a surrogate, or "
+    "branch less often: strategy='auto', or a lifetime law with a larger scale."
+)
+
+
+@dataclass
+class Tally:
+    """Particles born and work done. A unit of work is one Gaussian step of one particle."""
+
+    dim: int
+    particles: int = 0
+    work: float = 0.0
+    generations: int = 0
+
+    def require_room(self, particles: float, cost: float = 1.0) -> None:
+        """Raise unless so many particles, each `cost` times as heavy as usual, may be held at once."""
+        limit = max(2048, int(MAX_NUMBERS / (self.dim + OVERHEAD) / cost))
+        if not particles <= limit:
+            raise BudgetError(
+                f"A batch needs {particles:.3g} particles at once; the limit is {limit}. {_REMEDY}"
+            )
+
+    def next_generation(self) -> None:
+        """Count one more generation."""
+        self.generations += 1
+        if self.generations > MAX_GENERATIONS:
+            raise BudgetError(f"A tree is past the limit of {MAX_GENERATIONS} generations. {_REMEDY}")
