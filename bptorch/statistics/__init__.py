@@ -1,0 +1,1 @@
+"""Mergeable summaries of samples, the checks on their tails, and `Estimate`."""

@@ -1,0 +1,89 @@
+"""`Estimate`: what `estimate` returns."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from scipy import special
+from torch import Tensor
+
+from bptorch.errors import ProblemError, real_number
+
+_SHOWN = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Estimate:
+    """A solution at some points, with its error bar.
+
+    Tensors have the shape of the points; a system adds an axis for its unknowns, and a gradient then one of
+    length `d`.
+
+    Attributes:
+        value, stderr: the estimate of `u` and its standard error.
+        gradient, gradient_stderr: the same for `Du`; `None` unless it was asked for.
+        defect: the estimate of `u - v`, whose standard error is `stderr` too; `None` without a surrogate.
+        tail_index: Hill's index of the samples. Above 0.5 their variance is infinite, above 1 their mean.
+        reliable: whether the error bar can be trusted. Where it cannot, `warnings` says why.
+        trees: trees per point and unknown.
+        particles: particles in all of them, the pilot aside.
+        seconds: time taken, the pilot included.
+        seed: the seed, also when it was drawn.
+        strategy: the strategy as it was tuned; it can be passed back as `strategy=`.
+        warnings: doubts, missed tolerances and known biases, in words.
+    """
+
+    value: Tensor
+    stderr: Tensor
+    gradient: Tensor | None
+    gradient_stderr: Tensor | None
+    defect: Tensor | None
+    tail_index: Tensor
+    reliable: Tensor
+    trees: int
+    particles: int
+    seconds: float
+    seed: int
+    strategy: Any
+    warnings: tuple[str, ...]
+    _groups: float = field(default=math.inf)
+
+    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The confidence interval `(low, high)` for `u`, by Student's law over the independent samples."""
+        if not 0 < real_number("level", level) < 1:
+            raise ProblemError(f"level must be between 0 and 1, such as 0.95, not {level}.")
+        half = float(special.stdtrit(max(self._groups - 1, 1), (1 + float(level)) / 2)) * self.stderr
+        return self.value - half, self.value + half
+
+    def __repr__(self) -> str:
+        lines = _lines("u", self.value, self.stderr, self.reliable)
+        if self.defect is not None:
+            lines += _lines("u - v", self.defect, self.stderr)
+        if self.gradient is not None and self.gradient_stderr is not None:
+            lines += _lines("Du", self.gradient, self.gradient_stderr)
+        lines.append(
+            f"{self.trees:,} trees{' a point' * (self.value.numel() > 1)}, {self.particles:,} particles, "
+            f"{self.seconds:.3g} s, {type(self.strategy).__name__}, seed {self.seed}"
+        )
+        return "\n".join([*lines, *(f"warning: {warning}" for warning in self.warnings)])
+
+
+def plus_minus(value: float, stderr: float) -> str:
+    """The value to the second digit of its standard error."""
+    if not (0 < stderr < math.inf and math.isfinite(value)):
+        return f"{value:.7g} +/- {stderr:g}"
+    decimals = 1 - math.floor(math.log10(stderr))
+    if 0 <= decimals <= 10:
+        return f"{value:.{decimals}f} +/- {stderr:.{decimals}f}"
+    digits = max(0, decimals + math.floor(math.log10(abs(value) or stderr)))
+    return f"{value:.{digits}e} +/- {stderr:.1e}"
+
+
+def _lines(name: str, values: Tensor, errors: Tensor, reliable: Tensor | None = None) -> list[str]:
+    lines = []
+    for flat in range(min(values.numel(), _SHOWN)):
+        index = [flat // math.prod(values.shape[axis + 1 :]) % size for axis, size in enumerate(values.shape)]
+        text = plus_minus(values[tuple(index)].item(), errors[tuple(index)].item())
+        flag = "" if reliable is None or reliable[tuple(index)] else "  (unreliable)"
+        lines.append(f"{name}{index or ''} = {text}{flag}")
+    return lines + [f"... and {values.numel() - _SHOWN:,} more"] * (values.numel() > _SHOWN)

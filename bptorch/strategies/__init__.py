@@ -1,0 +1,1 @@
+"""Turn generations into samples."""

@@ -1,0 +1,134 @@
+"""The interface that every strategy implements, and what it is handed."""
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from bptorch.branching.forest import Forest, Samples
+from bptorch.branching.generation import Driver, Law, Stepper
+from bptorch.branching.lifetimes import Gamma, Lifetime
+from bptorch.branching.noise import Noise
+from bptorch.branching.tally import OVERHEAD, Tally
+from bptorch.errors import ProblemError, brief
+from bptorch.problems.model import Model
+from bptorch.problems.query import Points
+
+PAPER_LIFETIME = Gamma(0.5, 2.5)
+BATCH_NUMBERS = 2**23  # numbers that a batch works through: enough to hide Python, few enough for the cache
+MOST_TREES = 2**17
+
+
+@dataclass(frozen=True)
+class Batch:
+    """A request for `groups` independent groups of `group` trees at each point, for one unknown."""
+
+    _model: Model
+    _unknown: int
+    _points: Points
+    groups: int
+    group: int
+    gradient: bool
+    noise: Noise
+    _tally: Tally
+
+    def forest(self, lifetime: Lifetime = PAPER_LIFETIME, probabilities: Any = None) -> Forest:
+        """The batch's trees at their roots, to be grown with the paper's weights under this law."""
+        return self._forest(Law.of(self._model, lifetime, probabilities), None)
+
+    def _forest(self, law: Law, driver: Driver | None) -> Forest:
+        stepper = Stepper(self._model, law, self.noise, self._tally, driver)
+        return Forest(stepper, self._unknown, self._points, self.groups, self.group, self.gradient)
+
+
+class Pilot:
+    """Draws for tuning, on streams that no estimate uses, at a few of the query points.
+
+    `trees` is the run's expected number of trees per point, given one tree's variance and the mean.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        points: Points,
+        gradient: bool,
+        noise: Callable[[int], Noise],
+        trees: Callable[[float, float], float],
+    ) -> None:
+        self._model, self._gradient, self._trees = model, gradient, trees
+        self._all_points, self._points = len(points), points.spread(16)
+        self._noise, self._streams = noise, itertools.count()
+
+    def noise(self) -> Noise:
+        """A fresh stream."""
+        return self._noise(next(self._streams))
+
+    def batch(self, trees: int, group: int = 1, unknown: int = 0) -> Batch:
+        """A fresh batch of about `trees` trees in all, and at least two groups a point."""
+        groups = max(2, trees // (group * len(self._points)))
+        return Batch(
+            self._model, unknown, self._points, groups, group, False, self.noise(), Tally(self._model.dim)
+        )
+
+    def _capacity(self, strategy: "Strategy") -> int:
+        """How many trees fill a batch, judged by the counted work of a few."""
+        work = 0.0
+        for unknown in range(len(self._model.equations)):
+            group = min(strategy.group_size(512), 16)
+            points = self._points[:: max(1, len(self._points) * group // 64)]
+            groups = max(1, (64 if self._model.dim <= 2000 else 16) // (group * len(points)))
+            batch = Batch(
+                self._model,
+                unknown,
+                points,
+                groups,
+                group,
+                self._gradient,
+                self.noise(),
+                Tally(self._model.dim),
+            )
+            strategy.sample(batch)
+            work = max(work, batch._tally.work / (len(points) * groups * group), 1.0)
+        return min(MOST_TREES, power_of_two(1.4 * BATCH_NUMBERS / (work * (self._model.dim + OVERHEAD))))
+
+
+def power_of_two(limit: float) -> int:
+    """The largest power of two up to `limit`, and at least 1."""
+    return 1 << max(0, math.floor(math.log2(max(limit, 1))))
+
+
+def require_lifetime(lifetime: Any) -> None:
+    """Raise unless `lifetime` is a law."""
+    if not isinstance(lifetime, Lifetime):
+        raise ProblemError(f"lifetime must be a Lifetime such as Gamma(0.5, 2.5), not {brief(lifetime)}.")
+
+
+def grow(forest: Forest) -> Tensor:
+    """Grow the trees to their end, and return each one's `psi`, the product of its `G_n`."""
+    psi = forest.advance()
+    while forest.alive:
+        psi = psi * forest.advance()
+    return psi
+
+
+class Strategy(ABC):
+    """A way to turn trees into unbiased samples of `u`."""
+
+    #: Whether autograd through `sample`, with the random numbers held fixed, is an unbiased derivative.
+    differentiable: bool = False
+
+    @abstractmethod
+    def sample(self, batch: Batch) -> Samples:
+        """The batch's samples. All randomness must come from the batch, and `self` must not change."""
+
+    def tune(self, pilot: Pilot) -> "Strategy":
+        """The strategy to run, fitted on the pilot's batches."""
+        return self
+
+    def group_size(self, trees: int) -> int:
+        """How many trees may depend on one another, in a run of `trees` trees a point."""
+        return 1

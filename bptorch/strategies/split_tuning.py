@@ -1,0 +1,254 @@
+"""Finding the rates of split trees: first from the sizes of the terms, then from pilot trees.
+
+Variance times work is least when every kind of sample adds the same variance per unit of work. A pilot
+measures both for each kind, and its rate is moved by the square root of their ratio.
+"""
+
+import functools
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bptorch.branching.moving import weight_of
+from bptorch.branching.noise import Noise
+from bptorch.branching.split import Branching, Crowd, Plan, Rates, SplitTrees
+from bptorch.branching.split_roots import Roots
+from bptorch.branching.survey import Sizes, survey, walk
+from bptorch.expressions.calculus import gradient, tracking
+from bptorch.expressions.smoothness import Smoothness, smoothness_in
+from bptorch.problems.model import Model
+from bptorch.problems.query import Points
+from bptorch.strategies.base import Batch, Pilot, power_of_two
+
+PROBES = 256
+SMALL_CALL = 50_000  # trees in all, below which no pilot trees are grown
+PILOT_SHARE = 0.05
+ROOT_RATES = (1 / 128, 4.0)
+MOST_CLASSES = 16  # kinds of sample below the root that are tuned; each costs a fold
+
+
+def roots(batch: Batch, plans: list[Plan]) -> Roots:
+    """The batch's split trees, grown."""
+    trees = SplitTrees(batch._model, plans, batch.noise, batch._tally)
+    return Roots(trees, batch._unknown, batch._points, batch.groups, batch.group, batch.gradient)
+
+
+def _smoothness(model: Model, unknown: int, x: Tensor) -> Smoothness:
+    return smoothness_in(lambda y: model.equations[unknown].terminal.unchecked(model.end(y), y), x)
+
+
+def for_autograd(batch: Batch, plans: list[Plan]) -> list[Plan]:
+    """Plans whose derivative with respect to parameters is unbiased, and not needlessly noisy.
+
+    `Dg` jumps where `g` has a kink, so such a `g` gets the weight. A term that is small, and so is rarely
+    sampled, may still have a large derivative, so terms that can hold a parameter get a least rate.
+    """
+    model, x, result = batch._model, batch._points.x[:1].expand(4, -1), []
+    for k, (plan, equation) in enumerate(zip(plans, model.equations, strict=True)):
+        rates = list(plan.rates)
+        for index, term in enumerate(equation.terms):
+            if any(function.may_hold_parameters for function in (term.coefficient, *term.weights)):
+                least, span = 0.25 / len(rates), model.horizon
+                floor = Rates(2 * least, least / span, least / span**0.5, least / span, 0.0)
+                rates[index] = Rates(*map(max, rates[index], floor))
+        result.append(
+            plan._replace(pathwise=plan.pathwise and not _smoothness(model, k, x).kink, rates=tuple(rates))
+        )
+    return result
+
+
+def _probe_starts(pilot: Pilot) -> Points:
+    return pilot._points.repeat(max(4, min(PROBES, 2**20 // pilot._model.dim) // len(pilot._points)))
+
+
+def may_differentiate(pilot: Pilot, unknown: int) -> bool:
+    """Whether `Dg` along the path is known to be right, and is seen to beat the weight."""
+    model, start = pilot._model, _probe_starts(pilot)
+    if not (pilot._gradient or unknown in model.marked):
+        return False
+    stop, step = walk(model, unknown, start, 1.0, pilot.noise(), True)
+    if step.pullback is None or not _smoothness(model, unknown, stop.x).lipschitz:
+        return False
+    with tracking(stop.x) as (end,):
+        values = model.terminal(unknown, end)
+        slopes = gradient(values, end, False)
+    vectors, scale = weight_of(step)
+    weighted = vectors * ((values.detach() - model.terminal(unknown, start.x)) * scale)[:, None]
+    along_path, by_weight = (float(v.square().mean()) for v in (step.pullback(slopes), weighted))
+    # A steep ramp shows as a derivative that is far too large or, where no probe lands on it, far too small.
+    return by_weight * 1e-3 / model.dim <= along_path <= 4 * by_weight
+
+
+def first_plans(pilot: Pilot) -> list[Plan]:
+    """Rates in proportion to each term's share of the solution."""
+    model, points = pilot._model, pilot._points
+    sizes = survey(model, points, len(_probe_starts(pilot)) // len(points), pilot.noise(), pilot._gradient)
+    span = max(float(points.left.max()), 1e-6 * model.horizon)
+    levels, spreads = zip(*(_scales(model, k, size, span) for k, size in enumerate(sizes)), strict=True)
+    plans = []
+    for k, (equation, size) in enumerate(zip(model.equations, sizes, strict=True)):
+        shift, rates, contrast = 0.0, [], levels[k] / spreads[k]
+        for index, (term, seen) in enumerate(zip(equation.terms, size.terms, strict=True)):
+            reach, typical = float(np.median(seen.reach.mean(1))), float(seen.magnitude.mean())
+            if index == equation.linear:  # keep c - a positive, so that its factors do not cancel
+                shift = float(seen.coefficient.mean() - 2 * seen.coefficient.std())
+                reach = typical = float(np.abs(seen.coefficient - shift).mean())
+            size_of_term = reach * math.prod(
+                (spreads if c.marked else levels)[c.unknown] for c in term.children
+            )
+            strength = min(max(size_of_term / levels[k], 0.01 / span / contrast), 1e6 / span)
+            root = min(max(strength * span * contrast**0.5, 1 / 16), 2.0)
+            rates.append(Rates(root, strength, 2 * strength * contrast * span**0.5, strength, typical or 1.0))
+        score = float(np.median(size.score.mean(1))) / contrast
+        plans.append(
+            Plan(shift, may_differentiate(pilot, k), score if 0 < score < math.inf else 1.0, tuple(rates))
+        )
+    return plans
+
+
+def _scales(model: Model, unknown: int, size: Sizes, span: float) -> tuple[float, float]:
+    """How large the unknown is, and how much it varies over the paths."""
+    terms = zip(model.equations[unknown].terms, size.terms, strict=True)
+    source = span * sum(float(seen.reach.mean()) for term, seen in terms if not term.children)
+    level = float(np.sqrt(np.square(size.terminal).mean())) + source / 2 or 1.0
+    return level, max(float(size.terminal.std(1).mean()) + source / 2, 0.05 * level)
+
+
+class Outlay(NamedTuple):
+    """The variance that some samples add to one tree, and their work per tree."""
+
+    variance: float
+    work: float
+
+    @property
+    def price(self) -> float:
+        return self.variance / self.work
+
+
+class Measure(NamedTuple):
+    """What a pilot batch showed: the root's payment and terms, and each kind of sample below the root."""
+
+    mean: float
+    total: Outlay
+    payment: Outlay
+    terms: dict[int, tuple[Outlay, float]]  # with the rate that was in effect
+    below: dict[tuple[int, bool, int], Outlay]  # by unknown, mark and term
+
+
+def _class_of(branching: Branching) -> tuple[int, bool, int]:
+    return branching.kind.unknown, branching.kind.slope, branching.index
+
+
+def _subtree_work(grown: Roots) -> dict[Branching, float]:
+    """The work of each branching with that of its descendants, shared out by numbers."""
+    works: dict[Branching, float] = {}
+    below: dict[Crowd, float] = defaultdict(float)
+    for layer in reversed(grown.trees.layers):
+        works.update({b: b.work + sum(below[child] for child in b.children) for b in layer.branchings})
+        each = sum(works[b] for b in layer.branchings) / sum(len(member.left) for member in layer.members)
+        below.update({member: each * len(member.left) for member in layer.members})
+    return works | {b: b.work + sum(below[child] for child in b.children) for b in grown.branchings}
+
+
+def _jitter(chosen: tuple[int, bool, int], noise: Noise, branching: Branching) -> Tensor:
+    """Change one kind's weights by a quarter, up or down: the roots then change by a quarter of its noise."""
+    if _class_of(branching) != chosen or branching.rows is None:
+        return branching.weight
+    count = len(branching.rows) // branching.kind.copies
+    return (branching.weight.view(-1, count) * (1 + noise.normal(count).sign() / 4)).flatten()
+
+
+def measure(batch: Batch, plans: list[Plan]) -> Measure:
+    """Grow a pilot batch, and split its variance and work among the kinds of sample."""
+    grown = roots(batch, plans)
+    trees, works = math.prod(grown.shape), _subtree_work(grown)
+    parts = [value.cpu().double() for value, _ in grown.parts(grown.trees.fold())]
+    variances = [float(part.mean(2).var(1).mean()) * batch.group for part in parts]
+    terms = {
+        b.index: (Outlay(variance, works[b] / trees), part.shape[2] / batch.group)
+        for b, variance, part in zip(grown.branchings, variances[1:], parts[1:], strict=True)
+    }
+    spent: dict[tuple[int, bool, int], float] = defaultdict(float)
+    for branching in (b for layer in grown.trees.layers for b in layer.branchings):
+        spent[_class_of(branching)] += works[branching] / trees
+    below = {}
+    for chosen in sorted(spent, key=spent.__getitem__, reverse=True)[:MOST_CLASSES]:
+        shaken = grown.parts(grown.trees.fold(functools.partial(_jitter, chosen, batch.noise)))
+        noise = sum(
+            float((a.cpu() - b).square().mean()) * batch.group / b.shape[2]
+            for (a, _), b in zip(shaken, parts, strict=True)
+        )
+        below[chosen] = Outlay(16 * noise, spent[chosen])
+    mean = float(sum(part.mean((1, 2)) for part in parts).abs().min())  # type: ignore[union-attr]
+    total = Outlay(sum(variances), batch._tally.work / trees)
+    return Measure(mean, total, Outlay(variances[0], grown.payment_work / trees), terms, below)
+
+
+def _root_rates(found: Measure) -> dict[int, float]:
+    """The best rates within `ROOT_RATES`, if variance falls and work grows in proportion to each."""
+    price, rates = found.total.price, {}
+    for _ in range(20):
+        variance, work = found.payment
+        for index, (outlay, rate) in found.terms.items():
+            rates[index] = min(max(rate * math.sqrt(outlay.price / price), ROOT_RATES[0]), ROOT_RATES[1])
+            variance, work = (
+                variance + outlay.variance * rate / rates[index],
+                work + outlay.work * rates[index] / rate,
+            )
+        price = variance / work
+    return rates
+
+
+def _improved(
+    model: Model, plans: list[Plan], first: list[Plan], measures: list[Measure], cautious: bool
+) -> list[Plan]:
+    """One step towards equal prices. Pilots miss rare large samples, so rates fall only a little below `first`."""
+    rates = [list(plan.rates) for plan in plans]
+    ratios: dict[tuple[int, bool, int], list[float]] = defaultdict(list)
+    for k, found in enumerate(measures):
+        if not 0 < found.total.variance < math.inf:
+            continue
+        for index, root in _root_rates(found).items():
+            rates[k][index] = rates[k][index]._replace(
+                root=max(root, first[k].rates[index].root / (1 if cautious else 8))
+            )
+        parents = [
+            outlay for index, (outlay, _) in found.terms.items() if model.equations[k].terms[index].children
+        ]
+        price = sum(outlay.variance for outlay in parents) / max(
+            sum(outlay.work for outlay in parents), 1e-300
+        )
+        for chosen, outlay in found.below.items():
+            ratios[chosen] += [outlay.price / price] if price > 0 and math.isfinite(outlay.price) else []
+    for (k, marked, index), seen in ratios.items():
+        name = "marked" if marked else "unmarked"
+        start, step = getattr(first[k].rates[index], name), min(max(math.sqrt(max(seen, default=1)), 0.5), 3)
+        rate = min(max(getattr(rates[k][index], name) * step, start * (1 if cautious else 0.5)), start * 16)
+        rates[k][index] = rates[k][index]._replace(**{name: rate})
+    return [plan._replace(rates=tuple(row)) for plan, row in zip(plans, rates, strict=True)]
+
+
+def tune(
+    pilot: Pilot, group_size: Callable[[int], int], capacity: Callable[[list[Plan]], int]
+) -> tuple[list[Plan], list[Measure]]:
+    """The tuned plans, and what the last pilot batches showed, if the run is large enough for any."""
+    plans = first = first_plans(pilot)
+    measures: list[Measure] = []
+    per_point, spent = pilot._trees(math.inf, 0.0), 0
+    for size in (2**10, 2**12, 2**13, 2**14):
+        total = per_point * pilot._all_points
+        if total < SMALL_CALL or spent + size > PILOT_SHARE * total:
+            break
+        spent, size = spent + size, min(size, capacity(plans))
+        group = min(
+            group_size(int(min(per_point, 2**40))), power_of_two(size / max(16, 2 * len(pilot._points)))
+        )
+        measures = [measure(pilot.batch(size, group, k), plans) for k in range(len(plans))]
+        per_point = max(pilot._trees(found.total.variance, found.mean) for found in measures)
+        plans = _improved(pilot._model, plans, first, measures, pilot._gradient)
+    return plans, measures
