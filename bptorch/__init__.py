@@ -1,0 +1,45 @@
+"""Semilinear parabolic PDEs in high dimension, by marked branching diffusions.
+
+The public interface is the names below and `bptorch.theory`. Every other module is private.
+"""
+
+import importlib
+from types import ModuleType
+
+from bptorch.branching.lifetimes import Gamma, Lifetime
+from bptorch.diffusions.base import Diffusion, Move
+from bptorch.diffusions.brownian import Brownian
+from bptorch.diffusions.euler import Euler
+from bptorch.diffusions.frozen_drift import FrozenDrift
+from bptorch.diffusions.geometric_brownian import GeometricBrownian
+from bptorch.diffusions.ornstein_uhlenbeck import OrnsteinUhlenbeck
+from bptorch.errors import BptorchError, BudgetError, ProblemError, ReliabilityWarning
+from bptorch.estimator import estimate
+from bptorch.expressions.polynomial import unknown
+from bptorch.labels import Labels
+from bptorch.problems.files import load
+from bptorch.problems.problem import Problem
+from bptorch.statistics.estimate import Estimate
+from bptorch.strategies.auto import Auto
+from bptorch.strategies.base import Strategy
+from bptorch.strategies.importance import Importance
+from bptorch.strategies.plain import Plain
+from bptorch.strategies.resampling import Resampling
+from bptorch.strategies.splitting import Splitting
+
+__version__ = "0.1.0"
+
+u, Du = unknown("u")
+
+__all__ = [
+    "Auto", "BptorchError", "Brownian", "BudgetError", "Diffusion", "Du", "Estimate", "Euler", "FrozenDrift",
+    "Gamma", "GeometricBrownian", "Importance", "Labels", "Lifetime", "Move", "OrnsteinUhlenbeck", "Plain",
+    "Problem", "ProblemError", "ReliabilityWarning", "Resampling", "Splitting", "Strategy", "estimate", "load",
+    "u", "unknown",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name == "theory":  # on demand, since SciPy's integrators are slow to import
+        return importlib.import_module("bptorch.theory")
+    raise AttributeError(f"module 'bptorch' has no attribute {name!r}")

@@ -1,0 +1,158 @@
+"""A run's progress on disk: JSON with a checksum, replaced atomically."""
+
+import base64
+import dataclasses
+import hashlib
+import json
+import os
+import time
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bptorch.errors import BptorchError, ProblemError, brief
+from bptorch.execution.fingerprint import same_values
+from bptorch.statistics.moments import Moments
+from bptorch.statistics.summary import Channel, Summary
+from bptorch.statistics.tails import Extremes
+
+FORMAT = 1
+KIND = "bptorch checkpoint"
+INTERVAL = 1.0  # seconds between saves, at least
+SHARE = 0.01  # of the time, at most
+
+
+@dataclass(frozen=True)
+class State:
+    """Everything that a run has found, after `rounds` rounds."""
+
+    summary: Summary
+    rounds: int
+    seconds: float
+    doubted_since: int | None  # the trees at which only doubts stood between the run and its tolerance
+
+
+_RECORDS: dict[str, type] = {
+    "summary": Summary,
+    "value": Channel,
+    "slope": Channel,
+    "gradient": Moments,
+    "moments": Moments,
+    "extremes": Extremes,
+}
+
+
+def _encoded(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return {
+            "shape": list(value.shape),
+            "float64": base64.b64encode(value.astype("<f8").tobytes()).decode(),
+        }
+    if dataclasses.is_dataclass(value):
+        return {name: _encoded(entry) for name, entry in vars(value).items()}
+    return value
+
+
+def _decoded(record: type | None, value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    if record is None:
+        return np.frombuffer(base64.b64decode(value["float64"]), "<f8").reshape(value["shape"]).copy()
+    return record(**{name: _decoded(_RECORDS.get(name), entry) for name, entry in value.items()})
+
+
+def _digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def write_atomically(path: Path, text: str) -> None:
+    """Replace the file in one step, so that a crash leaves either the old contents or the new."""
+    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        with scratch.open("w", encoding="utf-8") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(scratch, path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+class Checkpoint:
+    """The file at `path`, read at once if it exists. It is written only after `adopt` has accepted it."""
+
+    def __init__(self, path: Any) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise ProblemError(f"checkpoint must be the path of a file, not {brief(path)}.")
+        self.path = Path(os.path.expanduser(path))
+        self.state: State | None = None
+        self.seed: int | None = None
+        self._header: dict[str, Any] = {}
+        self._due, self._saved = time.monotonic() + INTERVAL, -1
+        try:
+            if self.path.exists():
+                self._read(self.path.read_bytes())
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            trial = self.path.with_name(f".{uuid.uuid4().hex[:8]}.tmp")
+            trial.touch()
+            trial.unlink()
+        except OSError as error:
+            raise ProblemError(
+                f"Cannot use the checkpoint {self.path}: {error.strerror}. Choose another path."
+            ) from None
+
+    def _refusal(self, why: str) -> ProblemError:
+        return ProblemError(
+            f"The checkpoint {self.path} {why}. It is left as it is: choose another path, or delete it."
+        )
+
+    def _read(self, data: bytes) -> None:
+        try:
+            document = json.loads(data)
+            version = document["format"] if document["kind"] == KIND else None
+            if version == FORMAT and document["sha256"] == _digest(document["run"]):
+                run = document["run"]
+                self._header = {key: run[key] for key in ("seed", "identity", "probes")}
+                self.seed, self.state = run["seed"], _decoded(State, run["state"])
+                self._saved = run["state"]["rounds"]
+                return
+        except (ValueError, KeyError, TypeError, RecursionError):
+            version = None
+        if isinstance(version, int) and version > FORMAT:
+            raise self._refusal(f"has format {version}, from a later release of bptorch")
+        raise self._refusal("is damaged, or is not a checkpoint")
+
+    def adopt(self, seed: int, identity: dict[str, Any], probes: dict[str, Any], epsilon: float) -> None:
+        """Raise unless the file is new or belongs to this run."""
+        header = json.loads(json.dumps({"seed": seed, "identity": identity, "probes": probes}))
+        if self._header:
+            stored = self._header
+            differences = [
+                key for key, value in stored["identity"].items() if header["identity"][key] != value
+            ]
+            differences += [
+                key for key, rows in stored["probes"].items() if not same_values(rows, probes[key], epsilon)
+            ]
+            differences += [f"seed ({stored['seed']})"] * (stored["seed"] != seed)
+            if differences:
+                raise self._refusal(f"belongs to a run with another {differences[0]}")
+        self._header = header
+
+    def save(self, state: State, *, now: bool = False) -> None:
+        """Write the state if it is new, and it is time or `now`."""
+        start = time.monotonic()
+        if state.rounds == self._saved or not (now or start >= self._due):
+            return
+        run = {**self._header, "state": _encoded(state)}
+        try:
+            write_atomically(
+                self.path, json.dumps({"kind": KIND, "format": FORMAT, "sha256": _digest(run), "run": run})
+            )
+        except OSError as error:
+            raise BptorchError(
+                f"Cannot write the checkpoint {self.path}: {error.strerror}. Its last save is intact."
+            ) from error
+        self._saved, self._due = state.rounds, start + max(INTERVAL, (time.monotonic() - start) / SHARE)

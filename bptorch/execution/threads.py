@@ -1,0 +1,105 @@
+"""Worker threads that each use one torch thread.
+
+Batches side by side scale better than operations split across cores. And with one torch thread every sum
+is taken in one order, so the result does not depend on the number of workers.
+"""
+
+import collections
+import contextlib
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import torch
+
+A, B = TypeVar("A"), TypeVar("B")
+_LOCKS: dict[int, threading.Lock] = {}  # by process: a fork may copy a lock that is held
+
+
+def _lock() -> threading.Lock:
+    return _LOCKS.setdefault(os.getpid(), threading.Lock())
+
+
+def _use_one_thread() -> int:
+    """Give this thread one torch thread; return what it had.
+
+    torch keeps a count per thread, and a default for new threads that `set_num_threads` also overwrites.
+    A throwaway thread puts the default back.
+    """
+    with _lock():
+        before = torch.get_num_threads()
+        if before != 1:
+            torch.set_num_threads(1)
+            restorer = threading.Thread(target=torch.set_num_threads, args=(before,))
+            restorer.start()
+            restorer.join()
+    return before
+
+
+@contextlib.contextmanager
+def one_torch_thread() -> Iterator[None]:
+    """Borrow a thread that is not ours, and leave its count as it was."""
+    before = _use_one_thread()
+    try:
+        yield
+    finally:
+        if before != 1:
+            with _lock():
+                torch.set_num_threads(before)
+
+
+def in_order(
+    submit: Callable[[A], "Future[B]"],
+    wait: Callable[[A, "Future[B]"], B],
+    items: Iterable[A],
+    window: Callable[[], int],
+) -> Iterator[tuple[A, B]]:
+    """Each item with its result, in order, with at most `window()` of them in flight."""
+    flying: collections.deque[tuple[A, Future[B]]] = collections.deque()
+    try:
+        for item in items:
+            flying.append((item, submit(item)))
+            while len(flying) >= window():
+                yield flying[0][0], wait(*flying.popleft())
+        while flying:
+            yield flying[0][0], wait(*flying.popleft())
+    finally:
+        for _, future in flying:
+            future.cancel()
+
+
+class Threads:
+    """The threads of one call. With no `count` given: torch's thread count on the CPU, else the caller alone."""
+
+    def __init__(self, count: int | None, device: torch.device) -> None:
+        with _lock():
+            self.count = count or (torch.get_num_threads() if device.type == "cpu" else 1)
+        self.cancelled = threading.Event()
+        inline = device.type != "cpu" and self.count == 1
+        self._pool = None if inline else ThreadPoolExecutor(self.count, "bptorch", _use_one_thread)
+
+    def __enter__(self) -> "Threads":
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self.cancelled.set()
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
+
+    def call(self, function: Callable[[], B]) -> B:
+        """`function()` on a worker."""
+        return function() if self._pool is None else self._pool.submit(function).result()
+
+    def map(self, function: Callable[[A], B], items: Iterable[A]) -> Iterator[tuple[A, B]]:
+        """Each item with `function(item)`, in order."""
+        pool = self._pool
+        if pool is None:
+            return ((item, function(item)) for item in items)
+        return in_order(
+            lambda item: pool.submit(function, item),
+            lambda _, future: future.result(),
+            items,
+            lambda: 2 * self.count,
+        )
