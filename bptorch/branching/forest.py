@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bptorch.branching.generation import Brood, Lives, Stepper
-from bptorch.branching.indexing import product_by, repeat_rows, sum_by, take
+from bptorch.branching.generation import Brood, Cohort, Lives, Stepper
+from bptorch.branching.indexing import inverse, multiply_by, repeat_rows, sum_by, take
 from bptorch.branching.moving import weight_of
 from bptorch.expressions.field import ONE
 from bptorch.expressions.polynomial import Factor, Monomial
@@ -48,7 +48,7 @@ class Forest:
         )
         tree = torch.arange(self._size, device=points.x.device)
         self._generation = [Brood(root, tree, start.left, start.x, [None])]
-        self._lives: list[Lives] = []  # of the latest generation
+        self._like, self._lives = points.x, list[Lives]()  # of the latest generation
         self._root: tuple[Tensor, Tensor, Tensor] | None = None  # W's two parts, and the control variate
         self._origin: Tensor | None = None  # each tree's first ancestor, once trees have been selected
 
@@ -59,19 +59,22 @@ class Forest:
 
     def advance(self) -> Tensor:
         """Grow one generation and return its `G_n`, one number per tree; a finished tree has 1."""
-        first = not self._lives
-        step = self._stepper.step(self._generation, gradient=first and self._gradient)
-        self._generation, self._lives = step.generation, step.lives
-        if first and self._gradient:
-            self._root = self._gradient_parts(step.lives[0])
-        return product_by(step.trees, step.weights, self._size)
+        return self._advance(self._like.new_ones(self._size))
 
-    def _gradient_parts(self, root: Lives) -> tuple[Tensor, Tensor, Tensor]:
+    def _advance(self, weights: Tensor) -> Tensor:
+        """`weights * advance()`, touching only the trees that are still growing. It may change `weights`."""
+        step = self._stepper.step(self._generation, self._keep_root if self._gradient and not self._lives else None)
+        self._generation, self._lives = step.generation, step.lives
+        return multiply_by(weights, step.trees, step.weights)
+
+    def _keep_root(self, root: Cohort) -> None:
         """`Du = E[(psi - control) W]`, where the paper's control is `g(x) / F-bar` if the root reaches T."""
-        rows, stepper = root.survivors, self._stepper
-        paid = stepper.model.terminal(root.unknown, take(root.x, rows))
-        paid = paid / stepper.law.lifetime.survival(take(root.left, rows))
-        return *weight_of(root.move), root.dt.new_zeros(self._size).index_copy(0, rows, paid)
+        lives, count, rows = root.lives, root.lives.counts[0], inverse(root.lives.tree)
+        paid = self._stepper.model.terminal(lives.unknown, root.x[:count])
+        paid = paid / self._stepper.law.lifetime.survival(lives.left[:count])
+        control = torch.cat([paid, paid.new_zeros(self._size - count)])
+        vectors, scale = weight_of(root.move)
+        self._root = take(vectors, rows), take(scale, rows), take(control, rows)
 
     def _reweigh_control(self, ratio: Tensor) -> None:
         """Keep the control variate's mean at 0 when the roots moved under another law."""
@@ -108,7 +111,7 @@ class Forest:
 
     def _growing(self) -> Tensor:
         """For each group of trees, whether any of them has particles left."""
-        growing = torch.zeros(self._size, dtype=torch.bool, device=self._lives[0].x.device)
+        growing = torch.zeros(self._size, dtype=torch.bool, device=self._like.device)
         for brood in self._generation:
             growing.index_fill_(0, brood.tree, True)
         return growing.view(-1, self._shape[2]).any(1)

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bptorch.branching.indexing import join, take, where_true
+from bptorch.branching.indexing import inverse, join, take, where_true
 from bptorch.branching.lifetimes import Lifetime
 from bptorch.branching.moving import SHORTEST, move, weight_of
 from bptorch.branching.noise import Noise
@@ -34,6 +34,11 @@ class Brood(NamedTuple):
     x: Tensor
     directions: list[Tensor | None]
 
+    @property
+    def size(self) -> int:
+        """The number of places."""
+        return self.tree.shape[0]
+
     def take(self, rows: Tensor, tree: Tensor) -> "Brood":
         """Some of the places, given to other trees."""
         directions = [b if b is None or b.dim() < 2 else take(b, rows) for b in self.directions]
@@ -44,17 +49,16 @@ Generation = list[Brood]
 
 
 class Lives(NamedTuple):
-    """What became of one unknown's particles in one generation."""
+    """One unknown's particles in one generation, sorted by fate.
+
+    First come the `counts[0]` that reach `T`, then the `counts[l + 1]` that branch by term `l`.
+    """
 
     unknown: int
+    counts: list[int]
     tree: Tensor
     left: Tensor  # at birth
-    x: Tensor  # at birth
-    marked: Tensor | None  # 1 or 0; None if none is
     dt: Tensor
-    move: Move
-    survivors: Tensor  # rows that reached T
-    deaths: list[Tensor]  # rows that branched, for each term
 
 
 # Given an unknown and its particles' trees, the normals that move them.
@@ -103,9 +107,23 @@ class Step(NamedTuple):
     lives: list[Lives]
 
 
+class Cohort(NamedTuple):
+    """One unknown's particles, once they have lived. `marked` holds the marked ones' rows in birth order."""
+
+    lives: Lives
+    x: Tensor
+    move: Move
+    marked: Tensor | None
+    marked_survivors: int  # these are the last of those that reach T
+
+
 @dataclass(frozen=True)
 class Stepper:
-    """Takes a generation to the next."""
+    """Takes a generation to the next.
+
+    Fates are drawn before anything moves, and particles are laid out by fate, so that positions are gathered
+    once a generation and each function is then called on a plain slice.
+    """
 
     model: Model
     law: Law
@@ -113,102 +131,119 @@ class Stepper:
     tally: Tally
     driver: Driver | None = None
 
-    def step(self, generation: Generation, gradient: bool = False) -> Step:
-        """Let every particle of `generation` live and branch; `gradient` asks for all their weights `W`."""
+    def step(self, generation: Generation, at_root: Callable[[Cohort], None] | None = None) -> Step:
+        """Let every particle of `generation` live and branch. `at_root` is shown them with their `W`."""
         self.tally.next_generation()
         broods: Generation = []
-        factors: list[tuple[Tensor, Tensor]] = []
-        histories = []
-        marks: list[list[Tensor | None]] = [[None] * len(brood.term.children) for brood in generation]
-        for unknown, equation in enumerate(self.model.equations):
-            slots = [
-                (brood, vectors, place)
-                for brood, vectors in zip(generation, marks, strict=True)
+        trees, weights, histories = [], [], []
+        vectors: list[list[Tensor | None]] = [[None] * len(brood.term.children) for brood in generation]
+        for unknown in range(len(self.model.equations)):
+            slots = sorted(
+                (child.marked, number, place)
+                for number, brood in enumerate(generation)
                 for place, child in enumerate(brood.term.children)
                 if child.unknown == unknown
-            ]
+            )
             if not slots:
                 continue
-            is_marked = [brood.term.children[place].marked for brood, _, place in slots]
-            lives = self._live(unknown, [brood for brood, _, _ in slots], is_marked, gradient)
-            ends = itertools.accumulate(len(brood.tree) for brood, _, _ in slots)
-            for (brood, vectors, place), end, marked in zip(slots, ends, is_marked, strict=True):
-                if marked:
-                    vectors[place] = weight_of(lives.move)[0][end - len(brood.tree) : end]
-            factors += self._settle(equation, lives, broods)
-            histories.append(lives)
-        for brood, vectors in zip(generation, marks, strict=True):
-            product = brood.term.product(brood.directions, vectors)
-            if product is not None:
-                factors.append((brood.tree, product))
-        return Step(broods, join([f[0] for f in factors]), join([f[1] for f in factors]), histories)
+            cohort = self._live(unknown, generation, slots, at_root is not None)
+            if at_root:
+                at_root(cohort)
+            weight = self._settle(cohort, broods)
+            if cohort.marked is not None:
+                vector, scale = weight_of(cohort.move)
+                weight = weight.index_copy(0, cohort.marked, take(weight * scale, cohort.marked))
+                marked = [slot for slot in slots if slot[0]]
+                parts = take(vector, cohort.marked).split([generation[slot[1]].size for slot in marked])
+                for (_, number, place), part in zip(marked, parts, strict=True):
+                    vectors[number][place] = part
+            trees.append(cohort.lives.tree)
+            weights.append(weight)
+            histories.append(cohort.lives)
+        for brood, children in zip(generation, vectors, strict=True):
+            if (product := brood.term.product(brood.directions, children)) is not None:
+                trees.append(brood.tree)
+                weights.append(product)
+        return Step(broods, join(trees), join(weights), histories)
 
-    def _live(self, unknown: int, parents: Sequence[Brood], is_marked: list[bool], gradient: bool) -> Lives:
-        """Draw each particle's lifetime, path and way of branching."""
-        equation, count = self.model.equations[unknown], sum(len(brood.tree) for brood in parents)
-        cost = equation.diffusion._cost(self.model.horizon)
+    def _live(
+        self, unknown: int, generation: Generation, slots: Sequence[tuple[bool, int, int]], gradient: bool
+    ) -> Cohort:
+        """Draw the fate and the path of each slot's children; the unmarked slots come first."""
+        diffusion, parents = self.model.equations[unknown].diffusion, [generation[slot[1]] for slot in slots]
+        count, cost = sum(brood.size for brood in parents), diffusion._cost(self.model.horizon)
+        unmarked = sum(brood.size for brood, slot in zip(parents, slots, strict=True) if not slot[0])
         self.tally.require_room(count, cost)
         self.tally.particles += count
         self.tally.work += count * cost
-        tree, left, x = (join([getattr(brood, name) for brood in parents]) for name in ("tree", "left", "x"))
-        life = self.law.lifetime.sample(count, self.noise)
-        dies, dt = life < left, torch.minimum(life, left).clamp_min_(SHORTEST[x.dtype])
+
+        left, life = join([brood.left for brood in parents]), self.law.lifetime.sample(count, self.noise)
+        fates = self._fates(life < left, self.law.probabilities[unknown])
+        order = join(fates)
+        tree, left = take(join([brood.tree for brood in parents]), order), take(left, order)
+        dt = torch.minimum(take(life, order), left).clamp_min_(SHORTEST[left.dtype])
+        x = _birthplaces(generation, [slot[1] for slot in slots], order)
+
         normal = self.driver(unknown, tree) if self.driver else lambda _: self.noise.normal(*x.shape)
-        path = move(equation.diffusion, self.model.horizon - left, x, dt, normal, gradient or any(is_marked))
-        marked = None
-        if any(is_marked):
-            marked = join(
-                [x.new_full((len(b.tree),), flag) for b, flag in zip(parents, is_marked, strict=True)]
-            )
-        deaths = self._choose_terms(where_true(dies), self.law.probabilities[unknown])
-        return Lives(unknown, tree, left, x, marked, dt, path, where_true(~dies), deaths)
+        path = move(diffusion, self.model.horizon - left, x, dt, normal, gradient or unmarked < count)
+        lives = Lives(unknown, [rows.shape[0] for rows in fates], tree, left, dt)
+        if unmarked == count:
+            return Cohort(lives, x, path, None, 0)
+        marked_survivors = lives.counts[0] - int(torch.searchsorted(fates[0], unmarked))
+        return Cohort(lives, x, path, inverse(order)[unmarked:], marked_survivors)
 
-    def _choose_terms(self, dead: Tensor, probabilities: tuple[float, ...]) -> list[Tensor]:
+    def _fates(self, dies: Tensor, probabilities: tuple[float, ...]) -> list[Tensor]:
+        """The particles that reach `T`, then those that branch by each term."""
+        fates, dead = [where_true(~dies)], where_true(dies)
         if len(probabilities) < 2:
-            return [dead]
-        draw, edges = self.noise.uniform(len(dead)), [0.0, *itertools.accumulate(probabilities[:-1]), 2.0]
-        return [
-            take(dead, where_true((draw >= low) & (draw < high))) for low, high in itertools.pairwise(edges)
-        ]
+            return [*fates, dead]
+        draw = self.noise.uniform(dead.shape[0])
+        below = [draw < edge for edge in itertools.accumulate(probabilities[:-1])]
+        masks = [below[0], *(high ^ low for low, high in itertools.pairwise(below)), ~below[-1]]
+        return fates + [take(dead, where_true(mask)) for mask in masks]
 
-    def _settle(self, equation: Equation, lives: Lives, broods: Generation) -> list[tuple[Tensor, Tensor]]:
-        """Each particle's weight but for the vector part of its `W`; new broods are added to `broods`."""
-        scale = None
-        if lives.marked is not None:
-            scale = torch.addcmul(1 - lives.marked, lives.marked, weight_of(lives.move)[1])
-        outcomes = [(lives.survivors, self._pay(lives))]
-        if not equation.terms:  # f = 0
-            outcomes.append((lives.deaths[0], lives.dt.new_zeros(len(lives.deaths[0]))))
-        for term, p, rows in zip(
-            equation.terms, self.law.probabilities[lives.unknown], lives.deaths, strict=False
-        ):
-            if len(rows):
-                outcomes.append((rows, self._branch(term, lives, rows, broods) / p))
-        return [
-            (take(lives.tree, rows), w if scale is None else w * take(scale, rows)) for rows, w in outcomes
-        ]
+    def _settle(self, cohort: Cohort, broods: Generation) -> Tensor:
+        """Each particle's weight but for its `W`; new broods are added to `broods`."""
+        lives = cohort.lives
+        terms, probabilities = self.model.equations[lives.unknown].terms, self.law.probabilities[lives.unknown]
+        edges = list(itertools.accumulate(lives.counts))
+        weights = [self._pay(cohort)] if edges[0] else []
+        if not terms:  # f = 0
+            return join([*weights, lives.dt.new_zeros(lives.counts[1])])
+        for term, p, start, stop in zip(terms, probabilities, edges, edges[1:], strict=False):
+            if stop > start:
+                rows = slice(start, stop)
+                density = self.law.lifetime.density(lives.dt[rows])
+                weights.append(self._branch(term, cohort, rows, broods) / (density * p))
+        return join(weights)
 
-    def _pay(self, lives: Lives) -> Tensor:
-        rows = lives.survivors
-        self.tally.work += len(rows) * self.model.equations[lives.unknown].terminal.cost
-        value = self.model.terminal(lives.unknown, take(lives.move.position, rows))
-        if lives.marked is not None:
-            some = where_true(take(lives.marked, rows) > 0)
-            value = value.index_add(
-                0, some, self.model.terminal(lives.unknown, take(lives.x, take(rows, some))), alpha=-1
-            )
-        return value / self.law.lifetime.survival(take(lives.left, rows))
+    def _pay(self, cohort: Cohort) -> Tensor:
+        """`(g(X_T) - g(X at birth) [if marked]) / F-bar` for the particles that reach `T`."""
+        unknown, count = cohort.lives.unknown, cohort.lives.counts[0]
+        self.tally.work += count * self.model.equations[unknown].terminal.cost
+        value = self.model.terminal(unknown, cohort.move.position[:count])
+        if cohort.marked_survivors:
+            first = count - cohort.marked_survivors
+            value = torch.cat([value[:first], value[first:] - self.model.terminal(unknown, cohort.x[first:count])])
+        return value / self.law.lifetime.survival(cohort.lives.left[:count])
 
-    def _branch(self, term: Term, lives: Lives, rows: Tensor, broods: Generation) -> Tensor:
-        self.tally.work += len(rows) * term.coefficient.cost
-        dt, born = take(lives.dt, rows), take(lives.left, rows)
-        left, x = (born - dt).clamp_min_(0), take(lives.move.position, rows)
+    def _branch(self, term: Term, cohort: Cohort, rows: slice, broods: Generation) -> Tensor:
+        """`c_l` where these particles branch."""
+        self.tally.work += (rows.stop - rows.start) * term.coefficient.cost
+        born, x = cohort.lives.left[rows], cohort.move.position[rows]
+        left = (born - cohort.lives.dt[rows]).clamp_min_(0)
         t = self.model.horizon - left
         if term.children:
-            birth = (
-                (self.model.horizon - born, take(lives.x, rows))
-                if isinstance(term, DriftCorrection)
-                else None
-            )
-            broods.append(Brood(term, take(lives.tree, rows), left, x, term.directions(t, x, birth)))
-        return term.coefficient(t, x, self.noise.normal) / self.law.lifetime.density(dt)
+            birth = (self.model.horizon - born, cohort.x[rows]) if isinstance(term, DriftCorrection) else None
+            broods.append(Brood(term, cohort.lives.tree[rows], left, x, term.directions(t, x, birth)))
+        return term.coefficient(t, x, self.noise.normal)
+
+
+def _birthplaces(generation: Generation, numbers: list[int], order: Tensor) -> Tensor:
+    """The rows `order` of the positions of the broods `numbers` laid end to end; a brood may recur."""
+    distinct = list(dict.fromkeys(numbers))
+    places = join([generation[number].x for number in distinct])
+    if len(distinct) < len(numbers):
+        spans = torch.arange(places.shape[0], device=order.device).split([generation[n].size for n in distinct])
+        order = take(torch.cat([spans[distinct.index(number)] for number in numbers]), order)
+    return take(places, order)

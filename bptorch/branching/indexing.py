@@ -14,16 +14,21 @@ def where_true(mask: Tensor) -> Tensor:
 
 def take(tensor: Tensor, rows: Tensor) -> Tensor:
     """`tensor[rows]`, by the fast route."""
-    if tensor.dim() == 2 and tensor.shape[1] == 1:
+    if tensor.stride(0) == 0 and tensor.shape[0]:
+        return tensor[:1].expand(rows.shape[0], *tensor.shape[1:])
+    if tensor.shape[1:] == (1,):
         return tensor[:, 0].index_select(0, rows)[:, None]
-    if tensor.stride(0) == 0 and len(rows):
-        return tensor[:1].expand(len(rows), *tensor.shape[1:])
     return tensor.index_select(0, rows)
 
 
 def join(tensors: list[Tensor]) -> Tensor:
     """`torch.cat`, without the copy when there is one tensor."""
     return tensors[0] if len(tensors) == 1 else torch.cat(tensors)
+
+
+def inverse(order: Tensor) -> Tensor:
+    """The inverse of a permutation."""
+    return torch.empty_like(order).scatter_(0, order, torch.arange(order.shape[0], device=order.device))
 
 
 def repeat_rows(counts: Tensor) -> Tensor:
@@ -35,15 +40,15 @@ def repeat_rows(counts: Tensor) -> Tensor:
     return rows.index_select(0, torch.repeat_interleave(counts))
 
 
-def product_by(rows: Tensor, values: Tensor, size: int) -> Tensor:
-    """For each `i < size`, the product of the `values` whose row is `i`."""
-    if values.device.type == "cpu":
-        return values.new_ones(size).scatter_reduce_(0, rows, values, "prod")
-    return sorted_product_by(rows, values, size)
+def multiply_by(totals: Tensor, rows: Tensor, values: Tensor) -> Tensor:
+    """`totals`, with each `totals[rows[i]]` multiplied by `values[i]`; in place unless autograd is on."""
+    if values.device.type != "cpu":
+        return totals * sorted_product_by(rows, values, len(totals))
+    return (totals.clone() if torch.is_grad_enabled() else totals).scatter_reduce_(0, rows, values, "prod")
 
 
 def sorted_product_by(rows: Tensor, values: Tensor, size: int) -> Tensor:
-    """`product_by` without the atomic updates whose order varies from run to run on a GPU."""
+    """For each `i < size`, the product of its `values`, without a GPU's atomic updates in varying order."""
     lengths = torch.bincount(rows, minlength=size)
     return torch.segment_reduce(values[rows.argsort(stable=True)], "prod", lengths=lengths, initial=1)
 

@@ -19,8 +19,10 @@ from bptorch.problems.model import Model
 from bptorch.problems.query import Points
 
 PAPER_LIFETIME = Gamma(0.5, 2.5)
-BATCH_NUMBERS = 2**23  # numbers that a batch works through: enough to hide Python, few enough for the cache
-MOST_TREES = 2**17
+# A batch must be large enough to hide Python's overhead, and small enough to reuse the allocator's memory.
+BATCH_NUMBERS = 2**24  # numbers worked through
+ROOT_NUMBERS = 2**22  # coordinates of all the roots
+MOST_TREES = 2**18
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,8 @@ class Pilot:
             )
             strategy.sample(batch)
             work = max(work, batch._tally.work / (len(points) * groups * group), 1.0)
-        return min(MOST_TREES, power_of_two(1.4 * BATCH_NUMBERS / (work * (self._model.dim + OVERHEAD))))
+        dim = self._model.dim
+        return power_of_two(min(MOST_TREES, ROOT_NUMBERS / dim, BATCH_NUMBERS / (work * (dim + OVERHEAD))))
 
 
 def power_of_two(limit: float) -> int:
@@ -111,7 +114,7 @@ def grow(forest: Forest) -> Tensor:
     """Grow the trees to their end, and return each one's `psi`, the product of its `G_n`."""
     psi = forest.advance()
     while forest.alive:
-        psi = psi * forest.advance()
+        psi = forest._advance(psi)
     return psi
 
 

@@ -105,7 +105,7 @@ class Importance(Strategy):
         psi, lives = forest.advance(), list(forest._lives) * record
         forest._reweigh_control(girsanov.log_ratio.exp())
         while forest.alive:
-            psi = psi * forest.advance()
+            psi = forest._advance(psi)
             lives += forest._lives * record
         return forest, psi * girsanov.log_ratio.exp(), lives, girsanov
 
@@ -180,8 +180,9 @@ def _fit_probabilities(model: Model, law: Law, trials: list[_Trial]) -> Any:
     for trial in trials:
         mass = trial.mass
         for lives in trial.lives:
-            for index, rows in enumerate(lives.deaths[: len(shares[lives.unknown])]):
-                shares[lives.unknown][index] += float(take(mass, take(lives.tree, rows)).sum())
+            masses = take(mass, lives.tree).split(lives.counts)[1:]
+            for index in range(len(shares[lives.unknown])):
+                shares[lives.unknown][index] += float(masses[index].sum())
     fitted = []
     for old, share in zip(law.probabilities, shares, strict=True):
         raw = [math.sqrt(p * (s + 1e-30)) for p, s in zip(old, share, strict=True)]
@@ -196,14 +197,9 @@ def _fit_lifetime(current: Lifetime, trials: list[_Trial], gradient: bool) -> Li
     candidates = [Gamma(shape, current.scale * step) for shape in shapes for step in (1, 0.5, 0.7, 1.4, 2)]
     scores = dict.fromkeys([current, *candidates], 0.0)
     for trial in trials:
-        size, dead = len(trial.psi), [join(lives.deaths) for lives in trial.lives]
-        rows = [(lives, some) for lives, some in zip(trial.lives, dead, strict=True)]
-        lifespans = join([take(lives.dt, some) for lives, some in rows])
-        spans = join([take(lives.left, lives.survivors) for lives in trial.lives])
-        trees = join(
-            [take(lives.tree, some) for lives, some in rows]
-            + [take(v.tree, v.survivors) for v in trial.lives]
-        )
+        size, cuts = len(trial.psi), [(lives, lives.counts[0]) for lives in trial.lives]
+        lifespans, spans = join([v.dt[cut:] for v, cut in cuts]), join([v.left[:cut] for v, cut in cuts])
+        trees = join([v.tree[cut:] for v, cut in cuts] + [v.tree[:cut] for v, cut in cuts])
         logs = {
             law: sum_by(trees, join([law._log_density(lifespans), law.survival(spans).log()]), size)
             for law in scores

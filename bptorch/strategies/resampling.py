@@ -69,7 +69,7 @@ class Resampling(Strategy):
             if ancestors is not None:
                 forest.select(ancestors)
             if forest.alive:
-                weights = weights * forest.advance()
+                weights = forest._advance(weights)
         return forest.samples(weights)
 
     def _select(self, weights: Tensor, growing: Tensor, noise: Noise) -> tuple[Tensor | None, Tensor]:
