@@ -63,7 +63,9 @@ class Forest:
 
     def _advance(self, weights: Tensor) -> Tensor:
         """`weights * advance()`, touching only the trees that are still growing. It may change `weights`."""
-        step = self._stepper.step(self._generation, self._keep_root if self._gradient and not self._lives else None)
+        step = self._stepper.step(
+            self._generation, self._keep_root if self._gradient and not self._lives else None
+        )
         self._generation, self._lives = step.generation, step.lives
         return multiply_by(weights, step.trees, step.weights)
 

@@ -205,7 +205,10 @@ class Stepper:
     def _settle(self, cohort: Cohort, broods: Generation) -> Tensor:
         """Each particle's weight but for its `W`; new broods are added to `broods`."""
         lives = cohort.lives
-        terms, probabilities = self.model.equations[lives.unknown].terms, self.law.probabilities[lives.unknown]
+        terms, probabilities = (
+            self.model.equations[lives.unknown].terms,
+            self.law.probabilities[lives.unknown],
+        )
         edges = list(itertools.accumulate(lives.counts))
         weights = [self._pay(cohort)] if edges[0] else []
         if not terms:  # f = 0
@@ -224,7 +227,9 @@ class Stepper:
         value = self.model.terminal(unknown, cohort.move.position[:count])
         if cohort.marked_survivors:
             first = count - cohort.marked_survivors
-            value = torch.cat([value[:first], value[first:] - self.model.terminal(unknown, cohort.x[first:count])])
+            value = torch.cat(
+                [value[:first], value[first:] - self.model.terminal(unknown, cohort.x[first:count])]
+            )
         return value / self.law.lifetime.survival(cohort.lives.left[:count])
 
     def _branch(self, term: Term, cohort: Cohort, rows: slice, broods: Generation) -> Tensor:
@@ -244,6 +249,8 @@ def _birthplaces(generation: Generation, numbers: list[int], order: Tensor) -> T
     distinct = list(dict.fromkeys(numbers))
     places = join([generation[number].x for number in distinct])
     if len(distinct) < len(numbers):
-        spans = torch.arange(places.shape[0], device=order.device).split([generation[n].size for n in distinct])
+        spans = torch.arange(places.shape[0], device=order.device).split(
+            [generation[n].size for n in distinct]
+        )
         order = take(torch.cat([spans[distinct.index(number)] for number in numbers]), order)
     return take(places, order)

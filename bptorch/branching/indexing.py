@@ -34,10 +34,9 @@ def inverse(order: Tensor) -> Tensor:
 def repeat_rows(counts: Tensor) -> Tensor:
     """Each index `i`, `counts[i]` times."""
     rows = where_true(counts > 0)
-    counts = counts.index_select(0, rows).long()
-    if not len(rows) or int(counts.max()) == 1:
+    if int(counts.sum(dtype=torch.int64)) == rows.shape[0]:
         return rows
-    return rows.index_select(0, torch.repeat_interleave(counts))
+    return rows.index_select(0, torch.repeat_interleave(counts.index_select(0, rows).long()))
 
 
 def multiply_by(totals: Tensor, rows: Tensor, values: Tensor) -> Tensor:

@@ -15,7 +15,9 @@ SOBOL_DIMENSIONS = 21_201  # all that torch has direction numbers for
 def _unit_interval(words: Tensor, dtype: torch.dtype, out: Tensor | None = None) -> Tensor:
     """Random signed words as uniforms strictly inside (-1, 1)."""
     half = 2.0 ** (8 * words.element_size() - 1)
-    return (words.to(dtype) if out is None else out.copy_(words)).mul_((1 - torch.finfo(dtype).eps / 2) / half)
+    return (words.to(dtype) if out is None else out.copy_(words)).mul_(
+        (1 - torch.finfo(dtype).eps / 2) / half
+    )
 
 
 def _to_uniform(words: Tensor, dtype: torch.dtype) -> Tensor:
@@ -24,8 +26,8 @@ def _to_uniform(words: Tensor, dtype: torch.dtype) -> Tensor:
     return _unit_interval(words, dtype).add_(1).mul_(0.5).clamp_(edge, 1 - edge)
 
 
-def _to_normal(words: Tensor, out: Tensor) -> None:
-    _unit_interval(words, out.dtype, out).erfinv_().mul_(math.sqrt(2))
+def _to_normal(words: Tensor, dtype: torch.dtype, out: Tensor | None = None) -> Tensor:
+    return _unit_interval(words, dtype, out).erfinv_().mul_(math.sqrt(2))
 
 
 class Noise:
@@ -71,13 +73,14 @@ class Noise:
         if self._generator is not None:
             return torch.randn(shape, dtype=self.dtype, device=self.device, generator=self._generator)
         count = math.prod(shape)
+        if count < 8 * ANGLES:
+            return _to_normal(self.words(*shape), self.dtype)
         out = torch.empty(count + count % 2, dtype=self.dtype, device=self.device)
-        if self.dtype == torch.float32 and count >= 8 * ANGLES:
-            for part in out.split(2 * CHUNK):
+        for part in out.split(2 * CHUNK):
+            if self.dtype == torch.float32:
                 self._box_muller(part.view(2, -1))
-        else:
-            for part in out.split(CHUNK):
-                _to_normal(self.words(part.numel()), part)
+            else:
+                _to_normal(self.words(part.numel()), self.dtype, part)
         return out[:count].view(shape)
 
     def _box_muller(self, out: Tensor) -> None:
@@ -145,9 +148,4 @@ class SobolNoise:
 
     def normal(self, rows: int, columns: int) -> Tensor:
         """`columns` standard normals per row."""
-        words = self._words(columns)
-        out = words.view(self._noise.dtype)  # the normals take the words' place
-        chunk = CHUNK if words.device.type == "cpu" else words.numel()
-        for part, source in zip(out.view(-1).split(chunk), words.view(-1).split(chunk), strict=True):
-            _to_normal(source.clone(), part)
-        return out
+        return _to_normal(self._words(columns), self._noise.dtype)

@@ -6,7 +6,10 @@ With a constant `a` taken out of the linear term, Feynman-Kac's formula reads
 
 A particle estimates the first part by one antithetic pair of paths. It samples integral `l` on average
 `q_l` times, each with weight `1 / q_l`, and independent children estimate the factors of `f_l` there. A
-marked particle estimates the whole vector `Du` in the same way. Trees grow a generation at a time, and
+marked particle estimates the whole vector `Du` in the same way. Its weight `W` is large for a short step, so
+it also takes the opposite step, to a "ghost" subtree with the same random numbers; the two nearly cancel.
+
+Trees grow a generation at a time, and
 are then folded back, as sums of products, from the last generation to the root.
 """
 
@@ -26,13 +29,12 @@ from bptorch.branching.survey import magnitude
 from bptorch.branching.tally import Tally
 from bptorch.diffusions.base import Move
 from bptorch.expressions.calculus import gradient, tracking
-from bptorch.problems.model import Model
+from bptorch.problems.model import DriftCorrection, Model
 from bptorch.problems.query import Points
 
 # The expected size of any generation below one child of a root is held to this. Beyond it the rates give
 # way, so a hopeless problem shows as large weights, which are flagged, and not as a run without end.
-ALLOWANCE = 256.0
-GHOSTS = 4
+ALLOWANCE = 1024.0
 
 
 class Rates(NamedTuple):
@@ -51,6 +53,7 @@ class Plan(NamedTuple):
     shift: float  # `a`, if the coefficient of the linear term varies
     pathwise: bool  # whether marked particles differentiate `g` rather than weight it
     score: float  # the size of `W` that leaves a marked particle's importance unchanged
+    ghosts: int  # the most copies that mirroring may make of a subtree
     rates: tuple[Rates, ...]
 
 
@@ -85,7 +88,7 @@ class Branching:
     move: Move
     directions: list[Tensor | None]
     children: list[Crowd]
-    work: float  # of these samples and their children's payments
+    work: float  # of these samples, without their descendants
     rows: Tensor | None = None  # of the parents in their crowd
 
 
@@ -94,11 +97,38 @@ class Layer:
     """The crowds of one generation and kind, which branch as one."""
 
     members: list[Crowd]
+    crowd: Crowd  # all of them together
+    work: float  # of their payments
     branchings: list[Branching] = field(default_factory=list)
 
 
 def _tiled(tensor: Tensor, times: int) -> Tensor:
-    return tensor if times == 1 else tensor.expand(times, *tensor.shape).flatten(0, 1)
+    if times == 1:
+        return tensor
+    return (
+        tensor[:1].expand(times * tensor.shape[0], *tensor.shape[1:])
+        if tensor.stride(0) == 0
+        else torch.cat([tensor] * times)
+    )
+
+
+def _merged(kind: Kind, members: list[Crowd]) -> Crowd:
+    """The crowds as one, copy by copy."""
+    if len(members) == 1:
+        return members[0]
+
+    def by_copy(tensors: list[Tensor]) -> Tensor:
+        if kind.copies == 1:
+            return torch.cat(tensors)
+        return torch.cat([tensor.unflatten(0, (kind.copies, -1)) for tensor in tensors], 1).flatten(0, 1)
+
+    left, importance, allowance = (
+        torch.cat([getattr(m, name) for m in members]) for name in ("left", "importance", "allowance")
+    )
+    paid = [member.paid for member in members if member.paid is not None]
+    return Crowd(
+        kind, left, by_copy([m.x for m in members]), importance, allowance, by_copy(paid) if paid else None
+    )
 
 
 def _halves(tensor: Tensor) -> Tensor:
@@ -213,7 +243,7 @@ class SplitTrees:
         """One sample of term `index` for each parent, weighted by `share`, which is `None` at the root."""
         kind, equation, work = parents.kind, self.model.equations[parents.kind.unknown], self.tally.work
         term, plan, count = equation.terms[index], self.plans[kind.unknown], len(parents.left)
-        mirrored = not term.children or (kind.slope and not kind.value and 2 * kind.copies <= GHOSTS)
+        mirrored = not term.children or (kind.slope and not kind.value and 2 * kind.copies <= plan.ghosts)
         copies = kind.copies * (1 + mirrored)
         s, weight = self._draw_time(kind, parents.left, source)
         step = self._move(kind, Points(parents.left, parents.x), s, source, mirrored)
@@ -224,7 +254,9 @@ class SplitTrees:
         coefficient = term.coefficient.rows(t, x, self.noise.normal)
         if index == equation.linear:
             coefficient = coefficient - plan.shift
-        birth = _tiled(self.model.horizon - parents.left, copies), _tiled(parents.x, 1 + mirrored)
+        birth = None
+        if isinstance(term, DriftCorrection):
+            birth = _tiled(self.model.horizon - parents.left, copies), _tiled(parents.x, 1 + mirrored)
         directions, children = term.directions(t, x, birth), []
         weight = weight if share is None else weight * share
         if term.children:
@@ -237,16 +269,9 @@ class SplitTrees:
                     vectors, scale = (part.detach()[:count] for part in weight_of(step))
                     size = torch.linalg.vector_norm(vectors, dim=-1) * scale.abs() / math.sqrt(self.model.dim)
                     importance = importance * size / plan.score
-            for child in term.children:
-                crowd = Crowd(
-                    Kind(child.unknown, not child.marked, child.marked, copies),
-                    left,
-                    x,
-                    importance,
-                    parents.allowance,
-                )
-                crowd.paid = self.pay(crowd.kind, Points(left, x), source)[child.marked]
-                children.append(crowd)
+            allowance = (parents.allowance / 2).clamp_min(1) if mirrored else parents.allowance
+            kinds = (Kind(child.unknown, not child.marked, child.marked, copies) for child in term.children)
+            children = [Crowd(each, left, x, importance, allowance) for each in kinds]
         weight = coefficient * _tiled(weight / (1 + mirrored), copies)
         return Branching(kind, index, weight, step, directions, children, self.tally.work - work)
 
@@ -264,59 +289,54 @@ class SplitTrees:
             ]
 
     def _layer(self, kind: Kind, members: list[Crowd]) -> Layer:
-        layer, indices = Layer(members), self.sampled_terms(kind.unknown)
+        """Let the crowds pay, unless they have, and draw their branchings."""
+        crowd, work = _merged(kind, members), self.tally.work
+        if crowd.paid is None:
+            crowd.paid = self.pay(kind, Points(crowd.left, crowd.x), self.noise)[kind.slope]
+        layer, indices = Layer(members, crowd, self.tally.work - work), self.sampled_terms(kind.unknown)
         if not indices:
             return layer
-        left, importance, allowance = (
-            join([getattr(m, name) for m in members]) for name in ("left", "importance", "allowance")
-        )
         terms, rates = self.model.equations[kind.unknown].terms, self.plans[kind.unknown].rates
         speeds = {index: rates[index].marked if kind.slope else rates[index].unmarked for index in indices}
-        a = self._tilt(kind.unknown)
+        left, a = crowd.left, self._tilt(kind.unknown)
         mass = left.sqrt() if kind.slope else torch.expm1(a * left) / a if a else left
         births = sum(speed * max(len(terms[index].children), 0.5) for index, speed in speeds.items())
-        appetite = torch.minimum(mass * importance.clamp(1e-3, 1e6), allowance / births)
-        allowance = allowance / (appetite * births).clamp_min(1)
-        x = None
+        appetite = torch.minimum(mass * crowd.importance.clamp(1e-3, 1e6), crowd.allowance / births)
+        carried = torch.stack(
+            [left, crowd.importance, crowd.allowance / (appetite * births).clamp_min(1), appetite]
+        )
+        count = left.shape[0]
         for index, speed in speeds.items():
-            mean = appetite * speed
-            whole = mean.floor()
-            rows = repeat_rows(whole + (self.noise.uniform(len(left)) < mean - whole))
-            if len(rows):
-                if x is None:
-                    x = (
-                        join([m.x for m in members])
-                        if kind.copies == 1
-                        else torch.cat(
-                            [m.x.view(kind.copies, -1, self.model.dim) for m in members], 1
-                        ).flatten(0, 1)
-                    )
-                copied = join([rows + copy * len(left) for copy in range(kind.copies)])
-                parents = Crowd(
-                    kind, take(left, rows), take(x, copied), take(importance, rows), take(allowance, rows)
-                )
-                layer.branchings.append(
-                    self.branch(parents, index, take(mean, rows).reciprocal(), self.noise)
-                )
+            rows = repeat_rows(torch.add(self.noise.uniform(count), appetite, alpha=speed).floor_())
+            if rows.shape[0]:
+                copied = join([rows, *(rows + copy * count for copy in range(1, kind.copies))])
+                remaining, importance, allowance, mean = carried.index_select(1, rows)
+                parents = Crowd(kind, remaining, take(crowd.x, copied), importance, allowance)
+                layer.branchings.append(self.branch(parents, index, (mean * speed).reciprocal(), self.noise))
                 layer.branchings[-1].rows = copied
         return layer
 
     def fold(
         self, reweigh: Callable[[Branching], Tensor] = lambda branching: branching.weight
     ) -> dict[Crowd, Tensor]:
-        """The full estimate of every crowd that branched, from the last generation back."""
+        """The full estimate of every crowd, from the last generation back."""
         estimates: dict[Crowd, Tensor] = {}
         for layer in reversed(self.layers):
-            if not layer.branchings:
+            kind, total = layer.crowd.kind, layer.crowd.paid
+            assert total is not None
+            if layer.branchings:
+                parts = [self.contribution(b, estimates, reweigh(b))[kind.slope] for b in layer.branchings]
+                rows = join([b.rows for b in layer.branchings if b.rows is not None])
+                total = total + sum_by(
+                    rows, join([part for part in parts if part is not None]), total.shape[0]
+                )
+            if len(layer.members) == 1:
+                estimates[layer.members[0]] = total
                 continue
-            kind, sizes = layer.members[0].kind, [len(member.left) for member in layer.members]
-            parts = [self.contribution(b, estimates, reweigh(b))[kind.slope] for b in layer.branchings]
-            rows = join([b.rows for b in layer.branchings if b.rows is not None])
-            total = sum_by(rows, join([part for part in parts if part is not None]), kind.copies * sum(sizes))
-            for member, part in zip(
-                layer.members, total.unflatten(0, (kind.copies, -1)).split(sizes, 1), strict=True
-            ):
-                estimates[member] = part.flatten(0, 1) + member.paid
+            shares = total.unflatten(0, (kind.copies, -1)).split([len(m.left) for m in layer.members], 1)
+            estimates.update(
+                (member, share.flatten(0, 1)) for member, share in zip(layer.members, shares, strict=True)
+            )
         return estimates
 
     def contribution(
@@ -325,7 +345,7 @@ class SplitTrees:
         """What each sample adds to its parent's `u` and `Du`."""
         kind = branching.kind
         term = self.model.equations[kind.unknown].terms[branching.index]
-        product = term.product(branching.directions, [estimates.get(c, c.paid) for c in branching.children])
+        product = term.product(branching.directions, [estimates[c] for c in branching.children])
         values, slopes = weight if product is None else weight * product, None
         if kind.slope:
             vectors, scale = weight_of(branching.move)

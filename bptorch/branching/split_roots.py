@@ -16,9 +16,7 @@ from bptorch.problems.query import Points
 
 
 def samples_per_group(rate: float, group: int) -> int:
-    """About `rate * group`: the group's size times a power of two, or a smaller power of two."""
-    if rate >= 0.7:
-        return group << max(0, round(math.log2(rate)))
+    """The power of two nearest to `rate * group`, from 1 up to the group's size."""
     return min(group, 1 << max(0, round(math.log2(rate * group))))
 
 
@@ -38,7 +36,12 @@ class Roots:
             start = points.repeat(groups * size)
             ones = torch.ones_like(start.left)
             parents = Crowd(kind, start.left, start.x, ones, ALLOWANCE * ones)
-            self.branchings.append(trees.branch(parents, index, None, SobolNoise(trees.noise, count, size)))
+            source, work = SobolNoise(trees.noise, count, size), trees.tally.work
+            branching = trees.branch(parents, index, None, source)
+            for child in branching.children:
+                child.paid = trees.pay(child.kind, Points(child.left, child.x), source)[child.kind.slope]
+            branching.work = trees.tally.work - work
+            self.branchings.append(branching)
         trees.grow([child for branching in self.branchings for child in branching.children])
 
     def parts(self, estimates: dict[Crowd, Tensor]) -> list[tuple[Tensor, Tensor | None]]:
@@ -56,10 +59,6 @@ class Roots:
         parts, group = self.parts(self.trees.fold()), self.shape[2]
         total = parts[0][0].clone()
         for value, _ in parts[1:]:
-            size = value.shape[2]
-            if size > group:
-                total += value.unflatten(2, (-1, group)).mean(2)
-            else:
-                total[:, :, :size] += value * (group / size)
+            total[:, :, : value.shape[2]] += value * (group / value.shape[2])
         slopes = [slope.mean(2) for _, slope in parts if slope is not None]
         return Samples(total, torch.stack(slopes).sum(0) if slopes else None)

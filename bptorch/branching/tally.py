@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
+from torch import Tensor
+
 from bptorch.errors import BudgetError
 
-MAX_NUMBERS = 2**25  # held by the particles of one batch
+MAX_BYTES = 2**28  # of the positions that one batch holds; its temporaries take a few times as much
 MAX_GENERATIONS = 10_000
 OVERHEAD = 12  # numbers that a particle holds beside its d coordinates
 
@@ -18,14 +20,14 @@ _REMEDY = (
 class Tally:
     """Particles born and work done. A unit of work is one Gaussian step of one particle."""
 
-    dim: int
+    like: Tensor  # the points
     particles: int = 0
     work: float = 0.0
     generations: int = 0
 
     def require_room(self, particles: float, cost: float = 1.0) -> None:
         """Raise unless so many particles, each `cost` times as heavy as usual, may be held at once."""
-        limit = max(2048, int(MAX_NUMBERS / (self.dim + OVERHEAD) / cost))
+        limit = max(2048, int(MAX_BYTES / self.like.element_size() / (self.like.shape[1] + OVERHEAD) / cost))
         if not particles <= limit:
             raise BudgetError(
                 f"A batch needs {particles:.3g} particles at once; the limit is {limit}. {_REMEDY}"

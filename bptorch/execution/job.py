@@ -47,7 +47,7 @@ class Job:
 
     def sample(self, piece: Piece, unknown: int) -> tuple[Samples, Tally]:
         """One batch's samples of one unknown, in the grad mode of the calling thread."""
-        points, tally = self.points[piece.start : piece.stop], Tally(self.model.dim)
+        points, tally = self.points[piece.start : piece.stop], Tally(self.points.x)
         noise = Noise(self.seed, (SAMPLES, *piece.key, unknown), points.x)
         samples = self.strategy.sample(
             Batch(self.model, unknown, points, piece.groups, piece.group, self.gradient, noise, tally)

@@ -12,6 +12,7 @@ from torch import Tensor
 from bptorch.branching.noise import Noise
 from bptorch.branching.survey import Stop, survey, walk
 from bptorch.branching.tally import OVERHEAD
+from bptorch.diffusions.brownian import ConstantSigma
 from bptorch.errors import ProblemError, brief, whole_number
 from bptorch.execution.job import CHECKS, PILOT, Job
 from bptorch.execution.schedule import Schedule
@@ -24,7 +25,7 @@ from bptorch.statistics import majorant
 from bptorch.statistics.reliability import Context
 from bptorch.strategies.base import Pilot, Strategy
 
-SMALL_RUN = 2**15  # numbers at the roots of all trees, up to which the size of a tree is not measured
+SMALL_RUN = 2**17  # numbers at the roots of all trees, up to which the size of a tree is not measured
 
 
 def checked_seed(seed: Any) -> int:
@@ -70,7 +71,10 @@ class Setting:
         known = () if surrogate is None else surrogates(model, surrogate, problem._is_system)
         for k, equation in enumerate(model.equations):
             if gradient or k in model.marked:
-                equation.diffusion._require_gradient(*places(model, k, points, seed))
+                constant = isinstance(equation.diffusion, ConstantSigma)
+                equation.diffusion._require_gradient(
+                    *((points.left, points.x) if constant else places(model, k, points, seed))
+                )
             if known:
                 known[k].check(*places(model, k, points, seed))
         return cls(

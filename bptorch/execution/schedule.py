@@ -60,8 +60,8 @@ class Schedule:
         while limit is None or done < limit:
             full = max(128, self.capacity // self.points)
             if may_stop or limit is None:
-                size = min(full, max(32, 2048 // self.points, done))
-                reach = max(done, size)
+                size = min(full, max(32, 4096 // self.points, done))
+                reach = max(3 * done, size)
             else:  # a few rounds at least, to keep several cores busy
                 size, reach = min(full, max(128, 16384 // self.points, power_of_two(limit / 4))), limit
             group = self._group(group_size, reach)

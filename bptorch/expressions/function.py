@@ -52,11 +52,12 @@ class Function:
 
     def rows(self, t: Tensor, x: Tensor, normals: Normals | None = None) -> Tensor:
         """The values with one row per point."""
-        return self(t, x, normals).expand(len(x), *self.field.shape)
+        values = self(t, x, normals)
+        return values if self.field.varies else values.expand(x.shape[0], *self.field.shape)
 
     def constant(self, like: Tensor) -> Tensor:
         """The value of a function that does not vary, on the device and in the dtype of `like`."""
-        return self.unchecked(like, like)
+        return self._cast(0, self.field, like) if self.field.op == "constant" else self.unchecked(like, like)
 
     def unchecked(self, t: Tensor, x: Tensor, normals: Normals | None = None) -> Tensor:
         """The values, finite or not."""
@@ -87,7 +88,7 @@ class Function:
 
 def require_finite(name: str, values: Tensor, t: Tensor, x: Tensor) -> None:
     """Raise if any row of `values` is NaN or infinite, naming the function and the first such point."""
-    if math.isfinite(values.detach().sum().item()):
+    if math.isfinite(values.sum().item()):
         return
     bad = (~values.isfinite()).reshape(len(values), -1).any(1).nonzero()
     if len(bad):

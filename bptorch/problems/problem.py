@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from bptorch.diffusions.base import Diffusion
+from bptorch.diffusions.brownian import ConstantSigma
 from bptorch.diffusions.volatility import vector_shapes
 from bptorch.errors import ProblemError, brief, positive_number, unknown_name, whole_number
 from bptorch.expressions.formula import MAX_DIM
@@ -73,7 +74,9 @@ class Problem:
         exact = [] if self.exact is None else [names.function(*self._entry("exact", n)) for n in unknowns]
         for unknown in model.marked:
             diffusion = model.equations[unknown].diffusion
-            if hasattr(diffusion, "_sigma"):  # others depend on the query points, and are checked with them
+            if isinstance(
+                diffusion, ConstantSigma
+            ):  # others depend on the query points, and are checked with them
                 diffusion._require_gradient(names.x0[:1], names.x0[None])
         state.update(_model=model, _x0=x0, _exact=exact)
 

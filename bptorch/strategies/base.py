@@ -20,7 +20,7 @@ from bptorch.problems.query import Points
 
 PAPER_LIFETIME = Gamma(0.5, 2.5)
 # A batch must be large enough to hide Python's overhead, and small enough to reuse the allocator's memory.
-BATCH_NUMBERS = 2**24  # numbers worked through
+BATCH_NUMBERS = 2**25  # numbers worked through in float32, and half as many in float64
 ROOT_NUMBERS = 2**22  # coordinates of all the roots
 MOST_TREES = 2**18
 
@@ -73,35 +73,34 @@ class Pilot:
         """A fresh batch of about `trees` trees in all, and at least two groups a point."""
         groups = max(2, trees // (group * len(self._points)))
         return Batch(
-            self._model, unknown, self._points, groups, group, False, self.noise(), Tally(self._model.dim)
+            self._model, unknown, self._points, groups, group, False, self.noise(), Tally(self._points.x)
         )
 
     def _capacity(self, strategy: "Strategy") -> int:
         """How many trees fill a batch, judged by the counted work of a few."""
-        work = 0.0
-        for unknown in range(len(self._model.equations)):
-            group = min(strategy.group_size(512), 16)
-            points = self._points[:: max(1, len(self._points) * group // 64)]
-            groups = max(1, (64 if self._model.dim <= 2000 else 16) // (group * len(points)))
-            batch = Batch(
-                self._model,
-                unknown,
-                points,
-                groups,
-                group,
-                self._gradient,
-                self.noise(),
-                Tally(self._model.dim),
-            )
-            strategy.sample(batch)
-            work = max(work, batch._tally.work / (len(points) * groups * group), 1.0)
-        dim = self._model.dim
-        return power_of_two(min(MOST_TREES, ROOT_NUMBERS / dim, BATCH_NUMBERS / (work * (dim + OVERHEAD))))
+        group = min(strategy.group_size(512), 16)
+        points = self._points[:: max(1, len(self._points) * group // 64)]
+        groups = max(1, (64 if self._model.dim <= 2000 else 16) // (group * len(points)))
+        tallies = [Tally(points.x) for _ in self._model.equations]
+        for unknown, tally in enumerate(tallies):
+            strategy.sample(Batch(self._model, unknown, points, groups, group, self._gradient, self.noise(), tally))
+        return self._capacity_at(max(tally.work for tally in tallies) / (len(points) * groups * group))
+
+    def _capacity_at(self, work: float) -> int:
+        """How many trees of this much work fill a batch."""
+        dim, numbers = self._model.dim, BATCH_NUMBERS * 4 / self._points.x.element_size()
+        return power_of_two(min(MOST_TREES, ROOT_NUMBERS / dim, numbers / (max(work, 1) * (dim + OVERHEAD))))
 
 
 def power_of_two(limit: float) -> int:
     """The largest power of two up to `limit`, and at least 1."""
     return 1 << max(0, math.floor(math.log2(max(limit, 1))))
+
+
+def even_group(size: int, trees: int) -> int:
+    """A group size near `size` that divides a small run, which then needs no second batch for the rest."""
+    divisors = (n for n in range(size, size // 2, -1) if trees % n == 0)
+    return next(divisors, size) if trees <= 2**14 else size
 
 
 def require_lifetime(lifetime: Any) -> None:

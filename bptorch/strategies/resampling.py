@@ -11,7 +11,7 @@ from bptorch.branching.indexing import where_true
 from bptorch.branching.lifetimes import Lifetime
 from bptorch.branching.noise import Noise
 from bptorch.errors import ProblemError, real_number, unknown_name, whole_number
-from bptorch.strategies.base import PAPER_LIFETIME, Batch, Strategy, require_lifetime
+from bptorch.strategies.base import PAPER_LIFETIME, Batch, Strategy, even_group, require_lifetime
 
 ISLANDS = 96  # the paper's number of processors
 LARGEST_ISLAND = 4096
@@ -59,7 +59,9 @@ class Resampling(Strategy):
             vars(self).update(island=whole_number("island", self.island))
 
     def group_size(self, trees: int) -> int:
-        return self.island or min(LARGEST_ISLAND, max(1, trees // ISLANDS, min(trees // 24, 32)))
+        return self.island or even_group(
+            min(LARGEST_ISLAND, max(1, trees // ISLANDS, min(trees // 24, 32))), trees
+        )
 
     def sample(self, batch: Batch) -> Samples:
         forest = batch.forest(self.lifetime, self.probabilities)

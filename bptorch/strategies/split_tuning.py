@@ -28,7 +28,9 @@ from bptorch.strategies.base import Batch, Pilot, power_of_two
 PROBES = 256
 SMALL_CALL = 50_000  # trees in all, below which no pilot trees are grown
 PILOT_SHARE = 0.05
-ROOT_RATES = (1 / 128, 4.0)
+ROOT_RATES = (1 / 128, 1.0)
+TINY_CALL = 4_096  # trees in all, up to which Python's overhead outweighs what optional ghosts gain
+GHOSTS, MANY_GHOSTS = 4, 256  # copies of a subtree; where gradients multiply, the tail is heavy without many
 MOST_CLASSES = 16  # kinds of sample below the root that are tuned; each costs a fold
 
 
@@ -102,12 +104,14 @@ def first_plans(pilot: Pilot) -> list[Plan]:
                 (spreads if c.marked else levels)[c.unknown] for c in term.children
             )
             strength = min(max(size_of_term / levels[k], 0.01 / span / contrast), 1e6 / span)
-            root = min(max(strength * span * contrast**0.5, 1 / 16), 2.0)
+            root = min(max(strength * span * contrast**0.5, 1 / 16), 1.0)
             rates.append(Rates(root, strength, 2 * strength * contrast * span**0.5, strength, typical or 1.0))
         score = float(np.median(size.score.mean(1))) / contrast
-        plans.append(
-            Plan(shift, may_differentiate(pilot, k), score if 0 < score < math.inf else 1.0, tuple(rates))
-        )
+        score = score if 0 < score < math.inf else 1.0
+        multiply = any(sum(child.marked for child in term.children) > 1 for term in equation.terms)
+        tiny = pilot._trees(math.inf, 0.0) * pilot._all_points <= TINY_CALL
+        ghosts = MANY_GHOSTS if multiply else 1 if tiny else GHOSTS
+        plans.append(Plan(shift, may_differentiate(pilot, k), score, ghosts, tuple(rates)))
     return plans
 
 
@@ -150,7 +154,7 @@ def _subtree_work(grown: Roots) -> dict[Branching, float]:
     below: dict[Crowd, float] = defaultdict(float)
     for layer in reversed(grown.trees.layers):
         works.update({b: b.work + sum(below[child] for child in b.children) for b in layer.branchings})
-        each = sum(works[b] for b in layer.branchings) / sum(len(member.left) for member in layer.members)
+        each = (layer.work + sum(works[b] for b in layer.branchings)) / len(layer.crowd.left)
         below.update({member: each * len(member.left) for member in layer.members})
     return works | {b: b.work + sum(below[child] for child in b.children) for b in grown.branchings}
 
@@ -244,7 +248,8 @@ def tune(
         total = per_point * pilot._all_points
         if total < SMALL_CALL or spent + size > PILOT_SHARE * total:
             break
-        spent, size = spent + size, min(size, capacity(plans))
+        room = pilot._capacity_at(max(found.total.work for found in measures)) if measures else capacity(plans)
+        spent, size = spent + size, min(size, room)
         group = min(
             group_size(int(min(per_point, 2**40))), power_of_two(size / max(16, 2 * len(pilot._points)))
         )

@@ -7,10 +7,10 @@ import torch
 
 from bptorch.branching.forest import Samples
 from bptorch.branching.split import Plan, Rates
-from bptorch.errors import ProblemError, positive_number, real_number
+from bptorch.errors import ProblemError, positive_number, real_number, whole_number
 from bptorch.problems.model import Model
 from bptorch.strategies import split_tuning
-from bptorch.strategies.base import Batch, Pilot, Strategy, power_of_two
+from bptorch.strategies.base import Batch, Pilot, Strategy, even_group, power_of_two
 
 LARGEST_GROUP = 2**14
 
@@ -30,7 +30,7 @@ class Splitting(Strategy):
 
     def group_size(self, trees: int) -> int:
         # Larger groups cancel more error, and about a hundred of them give a steady error bar.
-        return min(LARGEST_GROUP, power_of_two(max(trees / 100, min(trees / 24, 16))))
+        return even_group(min(LARGEST_GROUP, power_of_two(max(trees / 100, min(trees / 24, 16)))), trees)
 
     def tune(self, pilot: Pilot) -> "Splitting":
         if self.tuning is None:
@@ -58,6 +58,7 @@ class Splitting(Strategy):
                     real_number("shift", entry["shift"]),
                     bool(entry["pathwise"]),
                     positive_number("score", entry["score"]),
+                    whole_number("ghosts", entry["ghosts"]),
                     tuple(
                         Rates(*(positive_number("a rate", rate) for rate in rates))
                         for rates in entry["rates"]
