@@ -88,26 +88,17 @@ def estimate(
     quiet = functools.partial(without_grad, torch.is_inference_mode_enabled())
 
     def slopes(trees: int) -> Any:
-        options: dict[str, Any] = {
-            "strategy": asked,
-            "surrogate": surrogate,
-            "seed": seed,
-            "workers": workers,
-        }
+        options: dict[str, Any] = {"strategy": asked, "surrogate": surrogate, "seed": seed, "workers": workers}
         return estimate(problem, points.x.view(*shape, -1), t, trees=trees, gradient=True, **options).gradient
 
     with Threads(workers, points.x.device) as threads:
         # Check the problem at its points, and the checkpoint against both.
         setting = threads.call(quiet()(lambda: Setting.of(problem, surrogate, points, gradient, seed)))
-        inputs = Inputs(
-            attached_x, parameters.find(setting) if torch.is_grad_enabled() else [], slopes, workers
-        )
+        inputs = Inputs(attached_x, parameters.find(setting) if torch.is_grad_enabled() else [], slopes, workers)
         if store:
             identity = fingerprint.identity(problem, points, setting.gradient, names.describe(asked))
             probes = threads.call(
-                quiet()(
-                    lambda: fingerprint.probes(problem, points, [v.unchecked for v in setting.surrogates])
-                )
+                quiet()(lambda: fingerprint.probes(problem, points, [v.unchecked for v in setting.surrogates]))
             )
             store.adopt(seed, identity, probes, torch.finfo(points.x.dtype).eps)
 
@@ -124,9 +115,7 @@ def estimate(
         except KeyboardInterrupt:
             if runner.state is None:
                 raise
-            raise Interrupted(
-                assemble(setting, runner, shape, inputs, ["The run was interrupted."])
-            ) from None
+            raise Interrupted(assemble(setting, runner, shape, inputs, ["The run was interrupted."])) from None
 
     result = assemble(setting, runner, shape, inputs, missed)
     if missed or not result.reliable.all():

@@ -95,9 +95,7 @@ class Labels(IterableDataset[tuple[Tensor, ...]]):
         else:
             x = self._region(t, torch.Generator(t.device).manual_seed(noise.seed() % 2**63))
             if getattr(x, "shape", None) != (self._size, self._problem.dim):
-                raise ProblemError(
-                    f"region must return a tensor of shape ({self._size}, {self._problem.dim})."
-                )
+                raise ProblemError(f"region must return a tensor of shape ({self._size}, {self._problem.dim}).")
         return t, query(self._problem, x, t, self._like)[0]
 
     @torch.no_grad()
@@ -106,9 +104,7 @@ class Labels(IterableDataset[tuple[Tensor, ...]]):
         job = dataclasses.replace(job, points=points, seed=noise.seed())
         count, dim = len(job.model.equations), job.model.dim
         labels = [setting.surrogate_part(points, False).clone()]
-        labels += (
-            [setting.surrogate_part(points, True) + t.new_zeros(len(t), count, dim)] if job.gradient else []
-        )
+        labels += [setting.surrogate_part(points, True) + t.new_zeros(len(t), count, dim)] if job.gradient else []
         rounds = job.schedule.rounds(job.strategy.group_size, self._trees, False)
         for piece in job.schedule.batches(rounds):
             rows, share = slice(piece.start, piece.stop), piece.groups * piece.group / self._trees

@@ -89,9 +89,7 @@ class Bounds:
             matrix = matrix if matrix.ndim == 2 else np.diag(np.broadcast_to(matrix, b.shape[1:]))
             weight = float(np.square(np.linalg.solve(matrix, b.T)).sum(0).max())
         except ValueError:
-            raise ProblemError(
-                f"sigma must be invertible, and fit directions of length {b.shape[1]}."
-            ) from None
+            raise ProblemError(f"sigma must be invertible, and fit directions of length {b.shape[1]}.") from None
         # The supremum over the cube of slopes: exact unless the covariance has entries of both signs.
         step = _size("lipschitz_g", lipschitz_g) ** 2 * float(np.abs(matrix @ matrix.T).sum())
         q = real_number("q", q)
@@ -114,9 +112,7 @@ class Bounds:
         if exponent < -1e-12:
             return math.inf
         ratio = float((as_array(self.terms)[:, 0] / self._probabilities).max())
-        return (
-            ratio * math.gamma(shape) * scale**shape * horizon**exponent * math.exp(min(horizon / scale, 100))
-        )
+        return ratio * math.gamma(shape) * scale**shape * horizon**exponent * math.exp(min(horizon / scale, 100))
 
     def c1_hat(self, horizon: float) -> float:
         """The paper's `C-hat_1,q`."""
@@ -131,8 +127,7 @@ class Bounds:
         """Whether no particle's weight exceeds 1 in `q`-th mean."""
         horizon, root = positive_number("horizon", horizon), 1 / self.q
         return bool(
-            self.c1**root <= self._survival(horizon)
-            and self.c2**root * self._largest_weight(horizon, 0.5) <= 1
+            self.c1**root <= self._survival(horizon) and self.c2**root * self._largest_weight(horizon, 0.5) <= 1
         )
 
     def condition_ii(self, horizon: float) -> bool:
@@ -151,11 +146,7 @@ class Bounds:
         """The supremum of the horizons at which either condition holds: 0 if none, and perhaps infinite."""
 
         def holds(log_horizon: float) -> float:
-            return (
-                1.0
-                if self.condition_i(math.exp(log_horizon)) or self.condition_ii(math.exp(log_horizon))
-                else -1.0
-            )
+            return 1.0 if self.condition_i(math.exp(log_horizon)) or self.condition_ii(math.exp(log_horizon)) else -1.0
 
         low, high = math.log(self.lifetime.scale) - 200, math.log(self.lifetime.scale * 50)
         if holds(low) < 0 or holds(high) > 0:

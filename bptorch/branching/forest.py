@@ -10,7 +10,7 @@ from bptorch.branching.indexing import inverse, multiply_by, repeat_rows, sum_by
 from bptorch.branching.moving import weight_of
 from bptorch.expressions.field import ONE
 from bptorch.expressions.polynomial import Factor, Monomial
-from bptorch.problems.model import Term
+from bptorch.problems.model import Model, Term
 from bptorch.problems.query import Points
 
 
@@ -29,25 +29,24 @@ class Samples(NamedTuple):
         return [self.value.mean((1, 2))] + ([] if self.gradient is None else [self.gradient.mean(1)])
 
 
+def root_brood(model: Model, unknown: int, start: Points) -> Brood:
+    """The birth of one unmarked particle at each point."""
+    names = [equation.name for equation in model.equations]
+    term = Term(Monomial(ONE, (Factor("value", (names[unknown],)),)), names)
+    return Brood(term, torch.arange(len(start), device=start.x.device), start.left, start.x, [None])
+
+
 class Forest:
     """`groups * group` trees at each point, stored point by point and then group by group.
 
     A tree's estimate `psi` is the product of all the `G_n` that `advance` returns for it.
     """
 
-    def __init__(
-        self, stepper: Stepper, unknown: int, points: Points, groups: int, group: int, gradient: bool
-    ) -> None:
+    def __init__(self, stepper: Stepper, unknown: int, points: Points, groups: int, group: int, gradient: bool) -> None:
         self._stepper, self._gradient = stepper, gradient
         self._shape = (len(points), groups, group)
         self._size = len(points) * groups * group
-        names = [equation.name for equation in stepper.model.equations]
-        root, start = (
-            Term(Monomial(ONE, (Factor("value", (names[unknown],)),)), names),
-            points.repeat(groups * group),
-        )
-        tree = torch.arange(self._size, device=points.x.device)
-        self._generation = [Brood(root, tree, start.left, start.x, [None])]
+        self._generation = [root_brood(stepper.model, unknown, points.repeat(groups * group))]
         self._like, self._lives = points.x, list[Lives]()  # of the latest generation
         self._root: tuple[Tensor, Tensor, Tensor] | None = None  # W's two parts, and the control variate
         self._origin: Tensor | None = None  # each tree's first ancestor, once trees have been selected
@@ -63,9 +62,7 @@ class Forest:
 
     def _advance(self, weights: Tensor) -> Tensor:
         """`weights * advance()`, touching only the trees that are still growing. It may change `weights`."""
-        step = self._stepper.step(
-            self._generation, self._keep_root if self._gradient and not self._lives else None
-        )
+        step = self._stepper.step(self._generation, self._keep_root if self._gradient and not self._lives else None)
         self._generation, self._lives = step.generation, step.lives
         return multiply_by(weights, step.trees, step.weights)
 
@@ -94,9 +91,7 @@ class Forest:
             rows = repeat_rows(copies)
             if len(rows):
                 offset = take(take(first, brood.tree) - (copies.cumsum(0) - copies), rows)
-                generation.append(
-                    brood.take(rows, take(heirs, offset + torch.arange(len(rows), device=rows.device)))
-                )
+                generation.append(brood.take(rows, take(heirs, offset + torch.arange(len(rows), device=rows.device))))
         self._generation = generation
         self._origin = ancestors if self._origin is None else take(self._origin, ancestors)
 

@@ -79,9 +79,7 @@ class Law:
         if not isinstance(probabilities, Mapping):
             probabilities = dict.fromkeys(names, probabilities)
         if not set(probabilities) <= set(names):
-            raise ProblemError(
-                f"probabilities must be keyed by the unknowns {names}, not {list(probabilities)}."
-            )
+            raise ProblemError(f"probabilities must be keyed by the unknowns {names}, not {list(probabilities)}.")
         return cls(lifetime, tuple(_probabilities(e, probabilities.get(e.name)) for e in model.equations))
 
 
@@ -131,8 +129,8 @@ class Stepper:
     tally: Tally
     driver: Driver | None = None
 
-    def step(self, generation: Generation, at_root: Callable[[Cohort], None] | None = None) -> Step:
-        """Let every particle of `generation` live and branch. `at_root` is shown them with their `W`."""
+    def step(self, generation: Generation, watch: Callable[[Cohort], None] | None = None) -> Step:
+        """Let every particle of `generation` live and branch. `watch` is shown them with their `W`."""
         self.tally.next_generation()
         broods: Generation = []
         trees, weights, histories = [], [], []
@@ -146,9 +144,9 @@ class Stepper:
             )
             if not slots:
                 continue
-            cohort = self._live(unknown, generation, slots, at_root is not None)
-            if at_root:
-                at_root(cohort)
+            cohort = self._live(unknown, generation, slots, watch is not None)
+            if watch:
+                watch(cohort)
             weight = self._settle(cohort, broods)
             if cohort.marked is not None:
                 vector, scale = weight_of(cohort.move)
@@ -205,10 +203,7 @@ class Stepper:
     def _settle(self, cohort: Cohort, broods: Generation) -> Tensor:
         """Each particle's weight but for its `W`; new broods are added to `broods`."""
         lives = cohort.lives
-        terms, probabilities = (
-            self.model.equations[lives.unknown].terms,
-            self.law.probabilities[lives.unknown],
-        )
+        terms, probabilities = (self.model.equations[lives.unknown].terms, self.law.probabilities[lives.unknown])
         edges = list(itertools.accumulate(lives.counts))
         weights = [self._pay(cohort)] if edges[0] else []
         if not terms:  # f = 0
@@ -227,9 +222,7 @@ class Stepper:
         value = self.model.terminal(unknown, cohort.move.position[:count])
         if cohort.marked_survivors:
             first = count - cohort.marked_survivors
-            value = torch.cat(
-                [value[:first], value[first:] - self.model.terminal(unknown, cohort.x[first:count])]
-            )
+            value = torch.cat([value[:first], value[first:] - self.model.terminal(unknown, cohort.x[first:count])])
         return value / self.law.lifetime.survival(cohort.lives.left[:count])
 
     def _branch(self, term: Term, cohort: Cohort, rows: slice, broods: Generation) -> Tensor:
@@ -249,8 +242,6 @@ def _birthplaces(generation: Generation, numbers: list[int], order: Tensor) -> T
     distinct = list(dict.fromkeys(numbers))
     places = join([generation[number].x for number in distinct])
     if len(distinct) < len(numbers):
-        spans = torch.arange(places.shape[0], device=order.device).split(
-            [generation[n].size for n in distinct]
-        )
+        spans = torch.arange(places.shape[0], device=order.device).split([generation[n].size for n in distinct])
         order = take(torch.cat([spans[distinct.index(number)] for number in numbers]), order)
     return take(places, order)

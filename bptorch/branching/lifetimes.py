@@ -65,9 +65,7 @@ def expected_particles(lifetime: Gamma, t: float, offspring: float) -> float:
     """The paper's `m(t) = sum_k n_0^k P(tau_1 + ... + tau_k < t)`, with `n_0 = offspring`."""
     if offspring == 0 or t == 0:
         return 1.0
-    last = 20 + math.ceil(
-        min(700, t / lifetime.scale * max(1, offspring) ** min(1 / lifetime.shape, 50)) * 3 + 40
-    )
+    last = 20 + math.ceil(min(700, t / lifetime.scale * max(1, offspring) ** min(1 / lifetime.shape, 50)) * 3 + 40)
     if offspring <= 1:
         last += math.ceil(2 * t / lifetime.scale)
     k = np.arange(1, math.ceil(min(last / min(lifetime.shape, 1), 1e7)))

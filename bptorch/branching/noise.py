@@ -15,9 +15,7 @@ SOBOL_DIMENSIONS = 21_201  # all that torch has direction numbers for
 def _unit_interval(words: Tensor, dtype: torch.dtype, out: Tensor | None = None) -> Tensor:
     """Random signed words as uniforms strictly inside (-1, 1)."""
     half = 2.0 ** (8 * words.element_size() - 1)
-    return (words.to(dtype) if out is None else out.copy_(words)).mul_(
-        (1 - torch.finfo(dtype).eps / 2) / half
-    )
+    return (words.to(dtype) if out is None else out.copy_(words)).mul_((1 - torch.finfo(dtype).eps / 2) / half)
 
 
 def _to_uniform(words: Tensor, dtype: torch.dtype) -> Tensor:
@@ -53,12 +51,7 @@ class Noise:
         wide, count = self.dtype == torch.float64, math.prod(shape)
         if self._generator is not None:
             halves = torch.randint(
-                -(2**31),
-                2**31,
-                (count * (1 + wide),),
-                dtype=torch.int32,
-                device=self.device,
-                generator=self._generator,
+                -(2**31), 2**31, (count * (1 + wide),), dtype=torch.int32, device=self.device, generator=self._generator
             )
             return (halves.view(torch.int64) if wide else halves).view(shape)
         raw = self._bits.random_raw(count if wide else (count + 1) // 2)

@@ -126,9 +126,7 @@ def _merged(kind: Kind, members: list[Crowd]) -> Crowd:
         torch.cat([getattr(m, name) for m in members]) for name in ("left", "importance", "allowance")
     )
     paid = [member.paid for member in members if member.paid is not None]
-    return Crowd(
-        kind, left, by_copy([m.x for m in members]), importance, allowance, by_copy(paid) if paid else None
-    )
+    return Crowd(kind, left, by_copy([m.x for m in members]), importance, allowance, by_copy(paid) if paid else None)
 
 
 def _halves(tensor: Tensor) -> Tensor:
@@ -148,11 +146,7 @@ class SplitTrees:
     def sampled_terms(self, unknown: int) -> list[int]:
         """Every term but a linear one with a constant coefficient, which is an exact factor."""
         equation = self.model.equations[unknown]
-        return [
-            i
-            for i, term in enumerate(equation.terms)
-            if i != equation.linear or term.coefficient.field.varies
-        ]
+        return [i for i, term in enumerate(equation.terms) if i != equation.linear or term.coefficient.field.varies]
 
     def _shift(self, unknown: int, like: Tensor) -> Tensor | None:
         """`a`; a tensor, so that it is differentiated if it is the user's."""
@@ -160,15 +154,9 @@ class SplitTrees:
         if equation.linear is None:
             return None
         coefficient = equation.terms[equation.linear].coefficient
-        return (
-            like.new_full((), self.plans[unknown].shift)
-            if coefficient.field.varies
-            else coefficient.constant(like)
-        )
+        return like.new_full((), self.plans[unknown].shift) if coefficient.field.varies else coefficient.constant(like)
 
-    def _move(
-        self, kind: Kind, start: Points, dt: Tensor, source: Noise | SobolNoise, mirrored: bool
-    ) -> Move:
+    def _move(self, kind: Kind, start: Points, dt: Tensor, source: Noise | SobolNoise, mirrored: bool) -> Move:
         """Move every copy by the same normals, and if `mirrored` once more by their negatives."""
         diffusion, blocks = self.model.equations[kind.unknown].diffusion, kind.copies * (1 + mirrored)
         cost = diffusion._cost(self.model.horizon)
@@ -182,21 +170,13 @@ class SplitTrees:
         t, x = _tiled(self.model.horizon - start.left, blocks), _tiled(start.x, 1 + mirrored)
         return move(diffusion, t, x, _tiled(dt.clamp_min(SHORTEST[dt.dtype]), blocks), normal, kind.slope)
 
-    def pay(
-        self, kind: Kind, start: Points, source: Noise | SobolNoise
-    ) -> tuple[Tensor | None, Tensor | None]:
+    def pay(self, kind: Kind, start: Points, source: Noise | SobolNoise) -> tuple[Tensor | None, Tensor | None]:
         """The terminal part of `u` and of `Du`, as far as `kind` asks for them."""
         step = self._move(kind, start, start.left, source, mirrored=True)
         self.tally.particles += len(start)
-        self.tally.work += (
-            len(step.position) * self.model.equations[kind.unknown].terminal.cost * (1 + kind.slope)
-        )
+        self.tally.work += len(step.position) * self.model.equations[kind.unknown].terminal.cost * (1 + kind.slope)
         shift = self._shift(kind.unknown, start.x)
-        half = (
-            start.x.new_full((1,), 0.5)
-            if shift is None
-            else _tiled((shift * start.left).exp() / 2, kind.copies)
-        )
+        half = start.x.new_full((1,), 0.5) if shift is None else _tiled((shift * start.left).exp() / 2, kind.copies)
         slopes = None
         if kind.slope and self.plans[kind.unknown].pathwise and step.pullback:
             attached = torch.is_grad_enabled()
@@ -208,13 +188,10 @@ class SplitTrees:
             values = self.model.terminal(kind.unknown, step.position)
             if kind.slope:
                 vectors, scale = weight_of(step)
-                slopes = (
-                    vectors
-                    * ((values - _tiled(self.model.terminal(kind.unknown, start.x), 2)) * scale)[:, None]
-                )
-        return _halves(values) * half if kind.value else None, None if slopes is None else _halves(
-            slopes
-        ) * half[:, None]
+                slopes = vectors * ((values - _tiled(self.model.terminal(kind.unknown, start.x), 2)) * scale)[:, None]
+        return _halves(values) * half if kind.value else None, None if slopes is None else _halves(slopes) * half[
+            :, None
+        ]
 
     def _draw_time(self, kind: Kind, left: Tensor, source: Noise | SobolNoise) -> tuple[Tensor, Tensor]:
         """A time `s` in `(0, left)`, and `exp(a s)` over its density.
@@ -237,9 +214,7 @@ class SplitTrees:
         a = min(self.plans[unknown].shift, 20 / self.model.horizon)
         return a if abs(a) * self.model.horizon > 1e-3 else 0.0
 
-    def branch(
-        self, parents: Crowd, index: int, share: Tensor | None, source: Noise | SobolNoise
-    ) -> Branching:
+    def branch(self, parents: Crowd, index: int, share: Tensor | None, source: Noise | SobolNoise) -> Branching:
         """One sample of term `index` for each parent, weighted by `share`, which is `None` at the root."""
         kind, equation, work = parents.kind, self.model.equations[parents.kind.unknown], self.tally.work
         term, plan, count = equation.terms[index], self.plans[kind.unknown], len(parents.left)
@@ -284,9 +259,7 @@ class SplitTrees:
                 kinds[crowd.kind].append(crowd)
             layers = [self._layer(kind, members) for kind, members in kinds.items()]
             self.layers += layers
-            crowds = [
-                child for layer in layers for branching in layer.branchings for child in branching.children
-            ]
+            crowds = [child for layer in layers for branching in layer.branchings for child in branching.children]
 
     def _layer(self, kind: Kind, members: list[Crowd]) -> Layer:
         """Let the crowds pay, unless they have, and draw their branchings."""
@@ -302,9 +275,7 @@ class SplitTrees:
         mass = left.sqrt() if kind.slope else torch.expm1(a * left) / a if a else left
         births = sum(speed * max(len(terms[index].children), 0.5) for index, speed in speeds.items())
         appetite = torch.minimum(mass * crowd.importance.clamp(1e-3, 1e6), crowd.allowance / births)
-        carried = torch.stack(
-            [left, crowd.importance, crowd.allowance / (appetite * births).clamp_min(1), appetite]
-        )
+        carried = torch.stack([left, crowd.importance, crowd.allowance / (appetite * births).clamp_min(1), appetite])
         count = left.shape[0]
         for index, speed in speeds.items():
             rows = repeat_rows(torch.add(self.noise.uniform(count), appetite, alpha=speed).floor_())
@@ -316,9 +287,7 @@ class SplitTrees:
                 layer.branchings[-1].rows = copied
         return layer
 
-    def fold(
-        self, reweigh: Callable[[Branching], Tensor] = lambda branching: branching.weight
-    ) -> dict[Crowd, Tensor]:
+    def fold(self, reweigh: Callable[[Branching], Tensor] = lambda branching: branching.weight) -> dict[Crowd, Tensor]:
         """The full estimate of every crowd, from the last generation back."""
         estimates: dict[Crowd, Tensor] = {}
         for layer in reversed(self.layers):
@@ -327,16 +296,12 @@ class SplitTrees:
             if layer.branchings:
                 parts = [self.contribution(b, estimates, reweigh(b))[kind.slope] for b in layer.branchings]
                 rows = join([b.rows for b in layer.branchings if b.rows is not None])
-                total = total + sum_by(
-                    rows, join([part for part in parts if part is not None]), total.shape[0]
-                )
+                total = total + sum_by(rows, join([part for part in parts if part is not None]), total.shape[0])
             if len(layer.members) == 1:
                 estimates[layer.members[0]] = total
                 continue
             shares = total.unflatten(0, (kind.copies, -1)).split([len(m.left) for m in layer.members], 1)
-            estimates.update(
-                (member, share.flatten(0, 1)) for member, share in zip(layer.members, shares, strict=True)
-            )
+            estimates.update((member, share.flatten(0, 1)) for member, share in zip(layer.members, shares, strict=True))
         return estimates
 
     def contribution(

@@ -71,9 +71,7 @@ def survey(model: Model, points: Points, probes: int, noise: Noise, gradient: bo
 
     ends = [walk(model, k, start, 1.0, noise, gradient or k in scored) for k in range(len(model.equations))]
     weights = [
-        weight_of(step)[0] * weight_of(step)[1][:, None]
-        if gradient or k in scored
-        else start.x.new_ones(1, 1)
+        weight_of(step)[0] * weight_of(step)[1][:, None] if gradient or k in scored else start.x.new_ones(1, 1)
         for k, (_, step) in enumerate(ends)
     ]
 
@@ -88,9 +86,7 @@ def survey(model: Model, points: Points, probes: int, noise: Noise, gradient: bo
         ]
         product = term.product(directions, vectors)
         gain = 1.0 if product is None else product.abs() / math.sqrt(model.dim) ** term.kinds.count("inner")
-        return TermSizes(
-            table(coefficient), table(magnitude(coefficient, directions)), table(coefficient.abs() * gain)
-        )
+        return TermSizes(table(coefficient), table(magnitude(coefficient, directions)), table(coefficient.abs() * gain))
 
     result = []
     for k, equation in enumerate(model.equations):
@@ -99,8 +95,6 @@ def survey(model: Model, points: Points, probes: int, noise: Noise, gradient: bo
             stop = walk(model, k, start, noise.uniform(len(start)), noise, False)[0]
         score = torch.linalg.vector_norm(weights[k], dim=-1) / math.sqrt(weights[k].shape[1])
         result.append(
-            Sizes(
-                table(model.terminal(k, ends[k][0].x)), table(score), [sizes(t, stop) for t in equation.terms]
-            )
+            Sizes(table(model.terminal(k, ends[k][0].x)), table(score), [sizes(t, stop) for t in equation.terms])
         )
     return result

@@ -29,9 +29,7 @@ class Tally:
         """Raise unless so many particles, each `cost` times as heavy as usual, may be held at once."""
         limit = max(2048, int(MAX_BYTES / self.like.element_size() / (self.like.shape[1] + OVERHEAD) / cost))
         if not particles <= limit:
-            raise BudgetError(
-                f"A batch needs {particles:.3g} particles at once; the limit is {limit}. {_REMEDY}"
-            )
+            raise BudgetError(f"A batch needs {particles:.3g} particles at once; the limit is {limit}. {_REMEDY}")
 
     def next_generation(self) -> None:
         """Count one more generation."""

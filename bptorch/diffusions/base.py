@@ -50,9 +50,7 @@ class Diffusion(ABC):
 
         `mu` and a diagonal `sigma` broadcast to `(n, d)`; a full `sigma` has three axes, `(n or 1, d, d)`.
         """
-        raise ProblemError(
-            f"{type(self).__name__} cannot be used with surrogate=. Give it a coefficients() method."
-        )
+        raise ProblemError(f"{type(self).__name__} cannot be used with surrogate=. Give it a coefficients() method.")
 
     @property
     def bias(self) -> str | None:
@@ -71,9 +69,7 @@ class Diffusion(ABC):
         """The work and memory of one move, relative to one Gaussian step."""
         return 1.0
 
-    def _compiled(
-        self, names: Namespace, name: str, shapes: Sequence[Shape], varies: bool = False
-    ) -> Function:
+    def _compiled(self, names: Namespace, name: str, shapes: Sequence[Shape], varies: bool = False) -> Function:
         function = names.function(f"the diffusion's {name}", getattr(self, name), shapes)
         if function.field.varies and not varies:
             raise ProblemError(

@@ -50,16 +50,12 @@ class GeometricBrownian(Diffusion):
         matrix = self._compiled(names, "correlation", [(), square]).field
         if not matrix.shape:
             eye = torch.eye(names.dim, dtype=like.dtype, device=like.device)
-            matrix = fields.apply(
-                "+", fields.constant(eye), fields.apply("*", fields.constant(1 - eye), matrix)
-            )
+            matrix = fields.apply("+", fields.constant(eye), fields.apply("*", fields.constant(1 - eye), matrix))
         value = Function("", matrix).constant(like).detach()
         if (value - value.mT).abs().max() > 1e-5 or (value.diagonal() - 1).abs().max() > 1e-5:
             raise ProblemError("correlation must be symmetric, with ones on its diagonal.")
         factor = fields.constant(_cholesky(value))
-        return (
-            factor if matrix.op == "constant" else fields.node("call", matrix, data=_cholesky, shape=square)
-        )
+        return factor if matrix.op == "constant" else fields.node("call", matrix, data=_cholesky, shape=square)
 
     def _require_gradient(self, t: Tensor, x: Tensor) -> None:
         if (x * self._functions["volatility"].constant(x) == 0).any():

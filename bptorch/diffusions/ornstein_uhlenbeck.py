@@ -76,7 +76,5 @@ class OrnsteinUhlenbeck(ConstantSigma):
         factor: Tensor
         factor, failed = torch.linalg.cholesky_ex(covariance)
         if failed.any():
-            raise ProblemError(
-                "OrnsteinUhlenbeck with one rate per coordinate needs a full sigma to be invertible."
-            )
+            raise ProblemError("OrnsteinUhlenbeck with one rate per coordinate needs a full sigma to be invertible.")
         return factor

@@ -47,10 +47,7 @@ _RECORDS: dict[str, type] = {
 
 def _encoded(value: Any) -> Any:
     if isinstance(value, np.ndarray):
-        return {
-            "shape": list(value.shape),
-            "float64": base64.b64encode(value.astype("<f8").tobytes()).decode(),
-        }
+        return {"shape": list(value.shape), "float64": base64.b64encode(value.astype("<f8").tobytes()).decode()}
     if dataclasses.is_dataclass(value):
         return {name: _encoded(entry) for name, entry in vars(value).items()}
     return value
@@ -130,9 +127,7 @@ class Checkpoint:
         header = json.loads(json.dumps({"seed": seed, "identity": identity, "probes": probes}))
         if self._header:
             stored = self._header
-            differences = [
-                key for key, value in stored["identity"].items() if header["identity"][key] != value
-            ]
+            differences = [key for key, value in stored["identity"].items() if header["identity"][key] != value]
             differences += [
                 key for key, rows in stored["probes"].items() if not same_values(rows, probes[key], epsilon)
             ]

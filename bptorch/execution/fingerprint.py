@@ -35,8 +35,7 @@ def identity(problem: Problem, points: Points, gradient: bool, strategy: Any) ->
     data = (tensor.cpu().double().numpy().astype("<f8").tobytes() for tensor in (points.left, points.x))
     return {
         "problem": {
-            key: _text(getattr(problem, key))
-            for key in ("dim", "horizon", "nonlinearity", "terminal", "params")
+            key: _text(getattr(problem, key)) for key in ("dim", "horizon", "nonlinearity", "terminal", "params")
         },
         "diffusion": [type(equation.diffusion).__name__ for equation in problem._model.equations],
         "dtype": str(points.x.dtype),
@@ -60,10 +59,7 @@ def probes(
         y = move(
             equation.diffusion, torch.zeros_like(dt), x, dt, lambda h: z * (h / dt).sqrt()[:, None], False
         ).position
-        found["problem"] += [
-            y,
-            *(f.unchecked(dt, y).expand(PROBES, *f.field.shape) for f in equation.functions()),
-        ]
+        found["problem"] += [y, *(f.unchecked(dt, y).expand(PROBES, *f.field.shape) for f in equation.functions())]
         found["surrogate"] += [v(dt, y) for v in surrogates[k : k + 1]]
     return {name: [_row(tensor) for tensor in tensors] for name, tensors in found.items()}
 

@@ -18,9 +18,7 @@ from bptorch.problems.model import Equation
 
 def _moved(setting: Setting, unknown: int) -> Tensor:
     points = setting.points[:1].repeat(2)
-    return walk(
-        setting.problem._model, unknown, points, 0.5, Noise(setting.seed, (CHECKS, 2), points.x), False
-    )[0].x
+    return walk(setting.problem._model, unknown, points, 0.5, Noise(setting.seed, (CHECKS, 2), points.x), False)[0].x
 
 
 def _frontier(nodes: Iterable[Any], stops: dict[Any, Tensor]) -> dict[int, Tensor]:
@@ -86,17 +84,12 @@ def require_unbiased(setting: Setting, of_gradient: bool) -> None:
             stop = places(model, unknown, setting.points, setting.seed)
         x, inner = stop.x.clone().requires_grad_(paths_move), equation.diffusion._functions.values()
         # Euler's weight holds the coefficients' derivatives, which jump where they have a kink.
-        has_weight = equation.diffusion._differentiates_coefficients and (
-            of_gradient or unknown in model.marked
-        )
+        has_weight = equation.diffusion._differentiates_coefficients and (of_gradient or unknown in model.marked)
         for function in [*equation.functions(), *inner]:
             flaws = trace(functools.partial(function.unchecked, stop.t, x))[0].found
             _refuse(function.name, flaws.jump or (flaws.kink if has_weight and function in inner else None))
         for v in setting.surrogates if paths_move else ():
-            _refuse(
-                "the surrogate's derivatives",
-                smoothness_in(functools.partial(v.unchecked, stop.t), stop.x).bend,
-            )
+            _refuse("the surrogate's derivatives", smoothness_in(functools.partial(v.unchecked, stop.t), stop.x).bend)
 
 
 def _refuse(name: str, operation: str | None) -> None:

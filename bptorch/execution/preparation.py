@@ -38,9 +38,7 @@ def checked_seed(seed: Any) -> int:
 def require_problem(problem: Any) -> None:
     """Raise unless this is a `Problem`."""
     if not isinstance(problem, Problem):
-        raise ProblemError(
-            f"problem must be a Problem, not {brief(problem)}. For a name or a file, use bp.load."
-        )
+        raise ProblemError(f"problem must be a Problem, not {brief(problem)}. For a name or a file, use bp.load.")
 
 
 def places(model: Model, unknown: int, points: Points, seed: int) -> Stop:
@@ -77,37 +75,23 @@ class Setting:
                 )
             if known:
                 known[k].check(*places(model, k, points, seed))
-        return cls(
-            problem, defect_model(model, known) if known else model, known, points, bool(gradient), seed
-        )
+        return cls(problem, defect_model(model, known) if known else model, known, points, bool(gradient), seed)
 
     def job(self, strategy: Strategy, goal: Goal) -> Job:
         """Tune the strategy and size the batches, both on pilot streams."""
         count = len(self.points)
         pilot = Pilot(
-            self.model,
-            self.points,
-            self.gradient,
-            self._pilot_noise,
-            functools.partial(goal.expected_trees, count),
+            self.model, self.points, self.gradient, self._pilot_noise, functools.partial(goal.expected_trees, count)
         )
         tuned = strategy.tune(pilot)
         if not isinstance(tuned, Strategy):
             raise ProblemError(f"{type(strategy).__name__}.tune must return a strategy, not {brief(tuned)}.")
         cost = max(equation.diffusion._cost(self.model.horizon) for equation in self.model.equations)
         trees = (goal.trees or math.inf) * count
-        capacity = (
-            int(trees) if trees * cost * (self.model.dim + OVERHEAD) <= SMALL_RUN else pilot._capacity(tuned)
-        )
+        capacity = int(trees) if trees * cost * (self.model.dim + OVERHEAD) <= SMALL_RUN else pilot._capacity(tuned)
         schedule = Schedule(count, capacity)
         return Job(
-            self.model,
-            tuned,
-            self.points,
-            self.gradient,
-            self.seed,
-            schedule,
-            torch.is_inference_mode_enabled(),
+            self.model, tuned, self.points, self.gradient, self.seed, schedule, torch.is_inference_mode_enabled()
         )
 
     def _pilot_noise(self, number: int) -> Noise:
@@ -119,10 +103,7 @@ class Setting:
             return points.x.new_zeros(len(points), len(self.model.equations), *[1] * gradient)
         chunks = zip((self.model.horizon - points.left).split(2**14), points.x.split(2**14), strict=True)
         return torch.cat(
-            [
-                torch.stack([(v.gradient if gradient else v.value)(t, x) for v in self.surrogates], 1)
-                for t, x in chunks
-            ]
+            [torch.stack([(v.gradient if gradient else v.value)(t, x) for v in self.surrogates], 1) for t, x in chunks]
         )
 
     def stretches(self) -> range:

@@ -56,9 +56,7 @@ def as_executor(given: Any) -> Executor | None:
     if "distributed" in sys.modules and isinstance(given, sys.modules["distributed"].Client):
         executor: Executor = given.get_executor(pure=False)
         return executor
-    raise ProblemError(
-        f"executor must be a concurrent.futures.Executor or a Dask client, not {brief(given)}."
-    )
+    raise ProblemError(f"executor must be a concurrent.futures.Executor or a Dask client, not {brief(given)}.")
 
 
 def _serialised(job: Job) -> bytes:

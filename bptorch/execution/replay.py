@@ -45,9 +45,7 @@ def linked(results: list[Tensor], inputs: Sequence[Tensor], pullback: Pullback) 
     return [result + zero for result, zero in zip(results, zeros, strict=True)]
 
 
-def through_x(
-    slopes: Callable[[], Tensor], of_value: Tensor | None, of_gradient: Tensor | None
-) -> list[Tensor]:
+def through_x(slopes: Callable[[], Tensor], of_value: Tensor | None, of_gradient: Tensor | None) -> list[Tensor]:
     """The derivative in `x` is the estimate of `Du`, whose weights are right even where `g` jumps."""
     if of_value is None or of_gradient is not None:
         raise ProblemError("The gradient has no derivative with respect to x. Pass x.detach().")
@@ -84,11 +82,7 @@ def through_parameters(
                     known = setting.surrogate_part(job.points[rows], bool(is_gradient))
                     total = total + ((torch.stack(means, 1) + known) * cotangent[rows]).sum()
             total = total * (piece.groups * piece.group / trees)
-        return (
-            torch.autograd.grad(total, inputs, retain_graph=True, allow_unused=True)
-            if total.requires_grad
-            else []
-        )
+        return torch.autograd.grad(total, inputs, retain_graph=True, allow_unused=True) if total.requires_grad else []
 
     wide = torch.float32 if device.type == "mps" else torch.float64
     sums = [torch.zeros_like(tensor, dtype=wide) for tensor in inputs]

@@ -32,9 +32,7 @@ class Inputs:
     workers: int | None
 
 
-def assemble(
-    setting: Setting, runner: Runner, shape: tuple[int, ...], inputs: Inputs, missed: list[str]
-) -> Estimate:
+def assemble(setting: Setting, runner: Runner, shape: tuple[int, ...], inputs: Inputs, missed: list[str]) -> Estimate:
     """The estimate from the runner's state, in the shape of the query and linked to autograd."""
     assert runner.state is not None
     summary, points = runner.state.summary, setting.points
@@ -42,9 +40,7 @@ def assemble(
     shape += (len(setting.model.equations),) * setting.problem._is_system
 
     def tensor(array: np.ndarray) -> Tensor:
-        return torch.from_numpy(array.copy()).to(
-            points.x.device, torch.bool if array.dtype == bool else points.x.dtype
-        )
+        return torch.from_numpy(array.copy()).to(points.x.device, torch.bool if array.dtype == bool else points.x.dtype)
 
     def shaped(values: Tensor) -> Tensor:
         return values.reshape(shape + values.shape[2:])
@@ -53,9 +49,7 @@ def assemble(
     if summary.gradient is not None:
         with torch.no_grad():
             results.append(tensor(summary.gradient.mean) + setting.surrogate_part(points, True))
-        gradient_stderr = shaped(
-            tensor(np.where(runner.context.final[..., None], 0.0, summary.gradient.stderr))
-        )
+        gradient_stderr = shaped(tensor(np.where(runner.context.final[..., None], 0.0, summary.gradient.stderr)))
     known = results[1:]
     if inputs.x.requires_grad and torch.is_grad_enabled():
         slopes = functools.cache(lambda: known[0] if known else inputs.slopes(summary.trees))

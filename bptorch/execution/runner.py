@@ -47,11 +47,7 @@ class Runner:
         ending = self._ending(self.state, 0.0) if self.state else None
         if ending is not None:
             return ending
-        tasks = (
-            task
-            for round in self.rounds(self.goal.trees, self.state)
-            for task in self.job.schedule.tasks(round)
-        )
+        tasks = (task for round in self.rounds(self.goal.trees, self.state) for task in self.job.schedule.tasks(round))
         pieces: list[Summary] = []
         try:
             with contextlib.closing(mapper(tasks)) as results:  # type: ignore[type-var]

@@ -49,12 +49,7 @@ class Schedule:
     capacity: int
 
     def rounds(
-        self,
-        group_size: Callable[[int], int],
-        limit: int | None,
-        may_stop: bool,
-        number: int = 0,
-        done: int = 0,
+        self, group_size: Callable[[int], int], limit: int | None, may_stop: bool, number: int = 0, done: int = 0
     ) -> Iterator[Round]:
         """The rounds up to `limit` trees. If the run `may_stop` sooner they start small."""
         while limit is None or done < limit:
@@ -62,8 +57,9 @@ class Schedule:
             if may_stop or limit is None:
                 size = min(full, max(32, 4096 // self.points, done))
                 reach = max(3 * done, size)
-            else:  # a few rounds at least, to keep several cores busy
-                size, reach = min(full, max(128, 16384 // self.points, power_of_two(limit / 4))), limit
+            else:  # a few rounds at least, for several cores; and with many points long ones, which merge cheaply
+                size = min(full, max(128, 16384 // self.points, power_of_two(limit / 4)))
+                size, reach = max(size, min(4096, self.capacity, power_of_two(limit / 16))), limit
             group = self._group(group_size, reach)
             size = max(size, group, min(done // GROWTH // full * full, MOST_BATCHES * self.capacity))
             if limit is not None and limit - done < size + size // 4:
@@ -111,10 +107,4 @@ class Schedule:
 
     def batches(self, rounds: Iterable[Round]) -> Iterator[Piece]:
         """Every batch of the rounds, in order."""
-        return (
-            piece
-            for round in rounds
-            for task in self.tasks(round)
-            for row in self.pieces(task)
-            for piece in row
-        )
+        return (piece for round in rounds for task in self.tasks(round) for row in self.pieces(task) for piece in row)

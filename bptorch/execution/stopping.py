@@ -31,13 +31,9 @@ class Goal:
         if all(value is None for value in (trees, atol, rtol, max_seconds)):
             trees = DEFAULT_TREES
         if atol is not None and rtol is not None:
-            atol, rtol = (
-                (None, rtol) if real_number("atol", atol) == 0 else (atol, real_number("rtol", rtol) or None)
-            )
+            atol, rtol = (None, rtol) if real_number("atol", atol) == 0 else (atol, real_number("rtol", rtol) or None)
         limits = {"atol": atol, "rtol": rtol, "max_seconds": max_seconds}
-        checked = {
-            name: None if value is None else positive_number(name, value) for name, value in limits.items()
-        }
+        checked = {name: None if value is None else positive_number(name, value) for name, value in limits.items()}
         return cls(None if trees is None else whole_number("trees", trees), **checked)
 
     @property
@@ -74,7 +70,5 @@ class Goal:
 
     def missed(self, why: str) -> str:
         """The warning for a tolerance that was not met."""
-        asked = " or ".join(
-            f"{name} = {value:g}" for name in ("atol", "rtol") if (value := getattr(self, name))
-        )
+        asked = " or ".join(f"{name} = {value:g}" for name in ("atol", "rtol") if (value := getattr(self, name)))
         return f"The tolerance {asked} was not met: {why}"

@@ -19,9 +19,7 @@ def tracking(*tensors: Tensor) -> Iterator[list[Tensor]]:
         yield [(tensor if attached else tensor.detach()).clone().requires_grad_() for tensor in tensors]
 
 
-def pull_back(
-    outputs: Sequence[Tensor], cotangents: Sequence[Tensor], x: Tensor, create_graph: bool
-) -> Tensor:
+def pull_back(outputs: Sequence[Tensor], cotangents: Sequence[Tensor], x: Tensor, create_graph: bool) -> Tensor:
     """The sum of `cotangent^T d output / dx`; zero where nothing depends on `x`."""
     live = [(out, cot) for out, cot in zip(outputs, cotangents, strict=True) if out.requires_grad]
     if not live:
@@ -29,12 +27,7 @@ def pull_back(
     with torch.inference_mode(False):
         weights = [cot.clone() if cot.is_inference() else cot for _, cot in live]
         (result,) = torch.autograd.grad(
-            [out for out, _ in live],
-            x,
-            weights,
-            retain_graph=True,
-            create_graph=create_graph,
-            allow_unused=True,
+            [out for out, _ in live], x, weights, retain_graph=True, create_graph=create_graph, allow_unused=True
         )
     return torch.zeros_like(x) if result is None else result
 

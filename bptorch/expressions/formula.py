@@ -91,11 +91,7 @@ class Evaluator:
         result = values[0]
         for symbol, value in zip(symbols, values[1:], strict=True):
             quotient = symbol == "/"
-            result = (
-                self._charged(result / value, len(monomials(result)))
-                if quotient
-                else self._times(result, value)
-            )
+            result = self._charged(result / value, len(monomials(result))) if quotient else self._times(result, value)
         return result
 
     def _call(self, written: str, values: list[Polynomial]) -> Polynomial:

@@ -56,9 +56,7 @@ class Namespace:
         if not (isinstance(name, str) and name.isidentifier()):
             raise ProblemError(f"The name of {kind} must be a word such as 'alpha', not {brief(name)}.")
         if normalise(name) in self._values:
-            raise ProblemError(
-                f"{name!r} already has a meaning in formulas, so it cannot name {kind}. Rename it."
-            )
+            raise ProblemError(f"{name!r} already has a meaning in formulas, so it cannot name {kind}. Rename it.")
         return normalise(name)
 
     def _lookup(self, name: str) -> Polynomial:
@@ -112,9 +110,7 @@ class Namespace:
                     return fields.node("call", *args, data=call, shape=shape)
         raise next((error for error in errors if error.__cause__ is None), errors[0])
 
-    def function(
-        self, name: str, source: Any, shapes: Sequence[Shape] = ((),), *, timed: bool = True
-    ) -> Function:
+    def function(self, name: str, source: Any, shapes: Sequence[Shape] = ((),), *, timed: bool = True) -> Function:
         """A function with one of `shapes`. A callable takes `(t, x)`, or `x` alone if not `timed`."""
         with _within(name, source):
             value = self._evaluate(name, source, shapes, timed)

@@ -30,13 +30,7 @@ _NORMS = "norm linalg_norm linalg_vector_norm hypot"
 _ROOTS = "sqrt pow rpow std"
 _KINDS = {
     name: kind
-    for kind, names in {
-        "smooth": _SMOOTH,
-        "bend": _BENDS,
-        "kink": _KINKS,
-        "jump": _JUMPS,
-        "norm": _NORMS,
-    }.items()
+    for kind, names in {"smooth": _SMOOTH, "bend": _BENDS, "kink": _KINKS, "jump": _JUMPS, "norm": _NORMS}.items()
     for name in names.split()
 } | dict.fromkeys(_ROOTS.split(), "root")
 # The place of the divisor among an operation's arguments.

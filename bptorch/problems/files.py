@@ -3,7 +3,7 @@
 import inspect
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -46,7 +46,13 @@ def load(name_or_path: str | os.PathLike[str], **changes: Any) -> Problem:
             data["params"] = {**data["params"], key: value}
         else:
             raise unknown_name("keyword", key, [*KEYS, *params])
-    return build(data)
+    return build(without_stale_exact(data, changes))
+
+
+def without_stale_exact(data: Mapping[str, Any], changed: Collection[str]) -> dict[str, Any]:
+    """The data without its `exact`, if the equation was changed and the solution was not."""
+    stale = "exact" not in changed and any(key in changed for key in ("nonlinearity", "terminal", "diffusion"))
+    return {key: value for key, value in data.items() if not (stale and key == "exact")}
 
 
 def shipped() -> list[str]:
@@ -81,9 +87,7 @@ def checked(data: Mapping[str, Any]) -> dict[str, Any]:
     result = lower_keys(data)
     version = result.pop("format", FORMAT)
     if version != FORMAT:
-        raise ProblemError(
-            f"This release reads problem files of format {FORMAT}, not {brief(version)}. Upgrade it."
-        )
+        raise ProblemError(f"This release reads problem files of format {FORMAT}, not {brief(version)}. Upgrade it.")
     for key in result:
         if key not in KEYS:
             raise unknown_name("key of a problem", key, KEYS)
@@ -99,9 +103,7 @@ def build(data: Mapping[str, Any]) -> Problem:
     if isinstance(diffusion, Mapping) and "kind" not in lower_keys(diffusion):
         if not isinstance(arguments.get("nonlinearity"), Mapping):
             raise ProblemError(f"diffusion needs a kind, one of: {', '.join(DIFFUSIONS)}.")
-        arguments["diffusion"] = {
-            name: by_kind("diffusion", entry, DIFFUSIONS) for name, entry in diffusion.items()
-        }
+        arguments["diffusion"] = {name: by_kind("diffusion", entry, DIFFUSIONS) for name, entry in diffusion.items()}
     elif diffusion is not None:
         arguments["diffusion"] = by_kind("diffusion", diffusion, DIFFUSIONS)
     return call_with("a problem", Problem, arguments)

@@ -27,9 +27,7 @@ class Term:
     def __init__(self, monomial: Monomial, unknowns: Sequence[str], owner: str = "") -> None:
         self.label = " * ".join(map(str, monomial.factors)) or "the source"
         name = f"{self.label} in the nonlinearity{owner}"
-        self.coefficient = Function(
-            f"the coefficient of {name}" if monomial.factors else name, monomial.coefficient
-        )
+        self.coefficient = Function(f"the coefficient of {name}" if monomial.factors else name, monomial.coefficient)
         self.kinds = tuple(factor.kind for factor in monomial.factors)
         self.weights = tuple(Function(f"the direction of {name}", f.weight) for f in monomial.factors)
         self.children = tuple(
@@ -42,9 +40,7 @@ class Term:
         """Each factor's `b` at the points of branching; `None` stands for ones. A row per point has two axes."""
         return [None if weight.field == ONE else broadcastable(weight, t, x) for weight in self.weights]
 
-    def product(
-        self, directions: Sequence[Tensor | None], children: Sequence[Tensor | None]
-    ) -> Tensor | None:
+    def product(self, directions: Sequence[Tensor | None], children: Sequence[Tensor | None]) -> Tensor | None:
         """The product of the factors, given `(n,)` for each unmarked child and `(n, d)` for each marked one.
 
         `None` stands for 1, among the unmarked children and in the result.
@@ -126,9 +122,7 @@ class Model:
     @property
     def is_uniform(self) -> bool:
         """Whether nothing depends on `(t, x)`, so that no rare event can hide from the samples."""
-        return not any(
-            function.field.varies for equation in self.equations for function in equation.functions()
-        )
+        return not any(function.field.varies for equation in self.equations for function in equation.functions())
 
     def terminal(self, unknown: int, x: Tensor) -> Tensor:
         """`g(x)`, of shape `(n,)`."""

@@ -78,9 +78,7 @@ class _Builder:
             value, size = self.anchors[str(event.anchor)]
             self.size += size
         elif event.tag:
-            raise self.error(
-                event, f"tags such as {brief(event.tag)} are not allowed in plain data. Remove it."
-            )
+            raise self.error(event, f"tags such as {brief(event.tag)} are not allowed in plain data. Remove it.")
         elif depth > MAX_DEPTH:
             raise self.error(event, f"values are nested more than {MAX_DEPTH} deep.")
         elif isinstance(event, yaml.ScalarEvent):
@@ -111,9 +109,7 @@ class _Builder:
             if key in result:
                 raise self.error(event, f"{brief(key)} is given twice. Keep one.")
             if value is None and not re.fullmatch(r"[^\W\d][\w./@ ]*", key):
-                raise self.error(
-                    event, f"a comma cut a value before {brief(key)}. Quote it, or write 0.5 for 0,5."
-                )
+                raise self.error(event, f"a comma cut a value before {brief(key)}. Quote it, or write 0.5 for 0,5.")
             if isinstance(value, str) and re.fullmatch(r"[-+]?[0-9]+,[0-9]+", value) and key != "description":
                 raise self.error(event, f"{brief(value)} may be a decimal or a list. Write 0.5 or [0, 5].")
             result[key] = value

@@ -136,9 +136,7 @@ def _columns(header: Row | None, first: Row, path: Path, dim: int) -> tuple[int 
     if len(numbered) == dim:
         for name in (names[column] for column in others if column not in numbered.values()):
             if not times and re.match(r"(t|time)[^a-z]", name):
-                raise ProblemError(
-                    f"{where}: is the column {brief(name)} the time? Name it t, or something else."
-                )
+                raise ProblemError(f"{where}: is the column {brief(name)} the time? Name it t, or something else.")
         others = [numbered[number] for number in sorted(numbered)]
     if len(others) != dim or (len(numbered) > 1 and len(numbered) != dim):
         raise ProblemError(
@@ -160,9 +158,7 @@ def _numbers(rows: list[Row], columns: list[int], path: Path) -> np.ndarray:
         for place, cell in enumerate(cells[column] for column in columns):
             number = float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else math.nan
             if not math.isfinite(number):
-                raise ProblemError(
-                    f"{path}, line {line}: {brief(cell)} is not a finite number. Write it like 1234.5."
-                )
+                raise ProblemError(f"{path}, line {line}: {brief(cell)} is not a finite number. Write it like 1234.5.")
             values[index, place] = number
             if "," in cell or "." in cell:
                 marks.setdefault("," if "," in cell else ".", (line, cell))

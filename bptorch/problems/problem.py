@@ -74,9 +74,7 @@ class Problem:
         exact = [] if self.exact is None else [names.function(*self._entry("exact", n)) for n in unknowns]
         for unknown in model.marked:
             diffusion = model.equations[unknown].diffusion
-            if isinstance(
-                diffusion, ConstantSigma
-            ):  # others depend on the query points, and are checked with them
+            if isinstance(diffusion, ConstantSigma):  # others depend on the query points, and are checked with them
                 diffusion._require_gradient(names.x0[:1], names.x0[None])
         state.update(_model=model, _x0=x0, _exact=exact)
 
@@ -102,9 +100,7 @@ class Problem:
     def _equation(self, names: Namespace, unknown: str) -> Equation:
         label, diffusion = self._entry("diffusion", unknown)
         if not isinstance(diffusion, Diffusion):
-            raise ProblemError(
-                f"{label} must be a Diffusion such as Brownian(sigma=1), not {brief(diffusion)}."
-            )
+            raise ProblemError(f"{label} must be a Diffusion such as Brownian(sigma=1), not {brief(diffusion)}.")
         f = names.polynomial(*self._entry("nonlinearity", unknown))
         terminal = names.function(*self._entry("terminal", unknown), timed=False)
         return Equation(unknown, names.unknowns, diffusion._bind(names), f, terminal)

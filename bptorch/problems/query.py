@@ -51,9 +51,7 @@ def placement(x: Any, device: Any, dtype: Any) -> Tensor:
         like = torch.empty(0, device=device, dtype=DTYPES[name.lower().removeprefix("torch.")])
     except Exception as error:  # each backend has its own kind
         cause = str(error).partition("\n")[0][:200]
-        raise ProblemError(
-            f"The device {brief(device)} cannot be used here ({cause}). Try device=cpu."
-        ) from None
+        raise ProblemError(f"The device {brief(device)} cannot be used here ({cause}). Try device=cpu.") from None
     return like
 
 
@@ -75,9 +73,7 @@ def query(problem: Problem, x: Any, t: Any, like: Tensor) -> tuple[Points, Tenso
     x = _tensor("x", problem._x0.constant(like) if x is None else x, like, like.dtype)
     if x.dim() and x.shape[-1] != dim:
         hint = " For several points in one dimension, pass x[:, None]." * (dim == 1)
-        raise ProblemError(
-            f"x has shape {tuple(x.shape)}; it must be a number, ({dim},) or (..., {dim}).{hint}"
-        )
+        raise ProblemError(f"x has shape {tuple(x.shape)}; it must be a number, ({dim},) or (..., {dim}).{hint}")
     if isinstance(t, Tensor) and t.requires_grad and torch.is_grad_enabled():
         raise ProblemError("There is no derivative with respect to t. Pass t.detach().")
     coarse = getattr(t, "dtype", None) in (torch.float32, "float32")

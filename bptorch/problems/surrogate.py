@@ -65,9 +65,7 @@ class Surrogate:
         if dim <= EXACT_TRACE_DIM:
             probes, share = [row.expand_as(x) for row in torch.eye(dim, dtype=x.dtype, device=x.device)], 1.0
         else:
-            signs = torch.ones((), dtype=x.dtype, device=x.device).copysign(
-                normals(TRACE_PROBES * count, dim)
-            )
+            signs = torch.ones((), dtype=x.dtype, device=x.device).copysign(normals(TRACE_PROBES * count, dim))
             probes, share = list(signs.view(TRACE_PROBES, count, dim)), 1 / TRACE_PROBES
         with tracking(t, x) as (s, y):
             values = self.unchecked(s, y)
@@ -142,9 +140,7 @@ def defect_model(model: Model, known: tuple[Surrogate, ...]) -> Model:
     probes = model.dim if model.dim <= EXACT_TRACE_DIM else TRACE_PROBES
 
     def part(v: Surrogate, method: str, cost: float, *args: Field) -> Field:
-        return fields.node(
-            "call", *args, data=_Part(v, method, cost), shape=(model.dim,) * (method == "gradient")
-        )
+        return fields.node("call", *args, data=_Part(v, method, cost), shape=(model.dim,) * (method == "gradient"))
 
     values = {name: part(v, "value", 1, fields.TIME, x) for name, v in zip(names, known, strict=True)}
     slopes = {name: part(v, "gradient", 3, fields.TIME, x) for name, v in zip(names, known, strict=True)}
@@ -168,7 +164,5 @@ def defect_model(model: Model, known: tuple[Surrogate, ...]) -> Model:
         gap = fields.apply(
             "+", equation.terminal.field, fields.apply("*", fields.constant(-1.0), part(v, "final", 1, x))
         )
-        equations.append(
-            Equation(equation.name, names, equation.diffusion, f, Function(equation.terminal.name, gap))
-        )
+        equations.append(Equation(equation.name, names, equation.diffusion, f, Function(equation.terminal.name, gap)))
     return Model(model.dim, model.horizon, tuple(equations))

@@ -19,9 +19,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
         with path.open("rb") as file:
             data = file.read(min(limit, max(path.stat().st_size, 1 << 24)) + 1)
     except (OSError, ValueError) as error:
-        raise ProblemError(
-            f"Cannot read {path}: {getattr(error, 'strerror', error)}. Check the path."
-        ) from None
+        raise ProblemError(f"Cannot read {path}: {getattr(error, 'strerror', error)}. Check the path.") from None
     if len(data) > limit:
         raise ProblemError(f"{path} is larger than the limit of {limit >> 20} MB for such a file.")
     return data

@@ -44,27 +44,19 @@ def blows_up(model: Model, sizes: list[Sizes], left: np.ndarray) -> np.ndarray:
     span = MARGIN * left[:, None]
     growths, starts, strengths = [], [], []
     for equation, size in zip(model.equations, sizes, strict=True):
-        rate = (
-            0.0 if equation.linear is None else size.terms[equation.linear].coefficient.mean(1, keepdims=True)
-        )
+        rate = 0.0 if equation.linear is None else size.terms[equation.linear].coefficient.mean(1, keepdims=True)
         growths.append(np.exp(np.clip(rate * span, -40, 40) * grid))
-        starts.append(
-            [growths[-1] * start[:, None] for start in (np.abs(size.terminal).mean(1), size.terminal.std(1))]
-        )
+        starts.append([growths[-1] * start[:, None] for start in (np.abs(size.terminal).mean(1), size.terminal.std(1))])
         strengths.append([term.reach.mean(1, keepdims=True) * span for term in size.terms])
     state, moving = starts, np.ones(len(left), dtype=bool)
     with np.errstate(all="ignore"):
         for _ in range(ITERATIONS):
             new = []
-            for equation, growth, start, strength in zip(
-                model.equations, growths, starts, strengths, strict=True
-            ):
+            for equation, growth, start, strength in zip(model.equations, growths, starts, strengths, strict=True):
                 force = np.zeros_like(growth)
                 for index, term in enumerate(equation.terms):
                     if index != equation.linear:
-                        force += strength[index] * math.prod(
-                            state[c.unknown][c.marked] for c in term.children
-                        )
+                        force += strength[index] * math.prod(state[c.unknown][c.marked] for c in term.children)
                 new.append(
                     [
                         first + growth * np.einsum("pr,sr->ps", force / growth, rule)

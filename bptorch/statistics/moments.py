@@ -28,9 +28,7 @@ class Moments:
         central = {1: np.zeros_like(offset[:, 0]), 2: np.einsum("pg...,pg...->p...", deviations, deviations)}
         if order > 2:
             squares = deviations * deviations
-            central[3], central[4] = (
-                np.einsum("pg...,pg...->p...", squares, f) for f in (deviations, squares)
-            )
+            central[3], central[4] = (np.einsum("pg...,pg...->p...", squares, f) for f in (deviations, squares))
         sums = np.stack([float(size) ** p * central[j] for p, j in _rows(order)])
         return cls(values.shape[1] * float(size) ** np.arange(order + 1), (first + offset)[:, 0], sums)
 
@@ -71,9 +69,7 @@ class Moments:
         """The standard error of `mean`; infinite with a single group."""
         if self.weights[0] < 2:
             return np.full_like(self.mean, np.inf)
-        result: np.ndarray = (
-            np.sqrt(np.maximum(self.central(2), 0) * self.groups / (self.groups - 1)) / self.weights[1]
-        )
+        result: np.ndarray = np.sqrt(np.maximum(self.central(2), 0) * self.groups / (self.groups - 1)) / self.weights[1]
         return result
 
 

@@ -61,9 +61,7 @@ class Verdict:
         """One sentence or three for each reason that applies."""
         points = len(self.stderr)
         return [
-            "Unreliable"
-            + f" at {int(where.any(1).sum())} of {points} points" * (points > 1)
-            + f": {REASONS[reason]}"
+            "Unreliable" + f" at {int(where.any(1).sum())} of {points} points" * (points > 1) + f": {REASONS[reason]}"
             for reason, where in self.doubts.items()
         ]
 

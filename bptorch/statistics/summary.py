@@ -24,9 +24,7 @@ class Channel:
     def of(cls, parts: np.ndarray, group: int, keep: int) -> "Channel":
         """From `parts` of shape `(points, unknowns, groups, parts)`."""
         means = parts[..., 0] if parts.shape[-1] == 1 else parts.mean(-1, dtype=np.float64)
-        return cls(
-            Moments.of(means.swapaxes(1, 2), group, 4), Extremes.of(parts.reshape(*parts.shape[:2], -1), keep)
-        )
+        return cls(Moments.of(means.swapaxes(1, 2), group, 4), Extremes.of(parts.reshape(*parts.shape[:2], -1), keep))
 
     def merge(self, other: "Channel") -> "Channel":
         """Both sets of samples together."""
@@ -79,9 +77,7 @@ class Summary:
         """The same trees at more points."""
         if len(pieces) == 1:
             return pieces[0]
-        joined = {
-            name: _joined([getattr(p, name) for p in pieces]) for name in ("value", "slope", "gradient")
-        }
+        joined = {name: _joined([getattr(p, name) for p in pieces]) for name in ("value", "slope", "gradient")}
         return cls(sum(p.particles for p in pieces), sum(p.work for p in pieces), **joined)
 
 

@@ -50,13 +50,9 @@ def _trees_are_small(pilot: Pilot) -> bool:
 def _is_rare(pilot: Pilot) -> bool:
     """Whether `g` and the source are zero on nearly every path."""
     model, probes = pilot._model, max(4, min(2**10, 2**22 // pilot._model.dim) // len(pilot._points))
-    for equation, sizes in zip(
-        model.equations, survey(model, pilot._points, probes, pilot.noise()), strict=True
-    ):
+    for equation, sizes in zip(model.equations, survey(model, pilot._points, probes, pilot.noise()), strict=True):
         sources = [
-            seen.coefficient
-            for term, seen in zip(equation.terms, sizes.terms, strict=True)
-            if not term.children
+            seen.coefficient for term, seen in zip(equation.terms, sizes.terms, strict=True) if not term.children
         ]
         if any((values != 0).mean() >= RARE for values in [sizes.terminal, *sources]):
             return False

@@ -72,9 +72,7 @@ class Pilot:
     def batch(self, trees: int, group: int = 1, unknown: int = 0) -> Batch:
         """A fresh batch of about `trees` trees in all, and at least two groups a point."""
         groups = max(2, trees // (group * len(self._points)))
-        return Batch(
-            self._model, unknown, self._points, groups, group, False, self.noise(), Tally(self._points.x)
-        )
+        return Batch(self._model, unknown, self._points, groups, group, False, self.noise(), Tally(self._points.x))
 
     def _capacity(self, strategy: "Strategy") -> int:
         """How many trees fill a batch, judged by the counted work of a few."""

@@ -98,9 +98,7 @@ class Importance(Strategy):
         like, given = batch._points.x, as_array(0 if self.shift is None else self.shift)
         if given.shape not in ((), (like.shape[1],)) or not math.isfinite(given.sum()):
             raise ProblemError(f"shift must be a number or {like.shape[1]} numbers, all finite.")
-        girsanov = _Girsanov(
-            batch, torch.from_numpy(given).to(like).expand(like.shape[1]).contiguous(), spread, record
-        )
+        girsanov = _Girsanov(batch, torch.from_numpy(given).to(like).expand(like.shape[1]).contiguous(), spread, record)
         forest = batch._forest(self._law(batch._model), girsanov if record or given.any() else None)
         psi, lives = forest.advance(), list(forest._lives) * record
         forest._reweigh_control(girsanov.log_ratio.exp())
@@ -131,15 +129,11 @@ class Importance(Strategy):
                 if self.probabilities is None:
                     changes["probabilities"] = _fit_probabilities(model, law, trials)
                 if self.lifetime is None:
-                    changes["lifetime"] = _fit_lifetime(
-                        law.lifetime, trials, bool(model.marked) or pilot._gradient
-                    )
+                    changes["lifetime"] = _fit_lifetime(law.lifetime, trials, bool(model.marked) or pilot._gradient)
             fitted = dataclasses.replace(fitted, **changes)
         law = fitted._law(model)
         return dataclasses.replace(
-            fitted,
-            lifetime=law.lifetime,
-            probabilities=fitted.probabilities or _plain(model, law.probabilities),
+            fitted, lifetime=law.lifetime, probabilities=fitted.probabilities or _plain(model, law.probabilities)
         )
 
     def _search(self, pilot: Pilot, trees: int) -> Any:
@@ -201,8 +195,7 @@ def _fit_lifetime(current: Lifetime, trials: list[_Trial], gradient: bool) -> Li
         lifespans, spans = join([v.dt[cut:] for v, cut in cuts]), join([v.left[:cut] for v, cut in cuts])
         trees = join([v.tree[cut:] for v, cut in cuts] + [v.tree[:cut] for v, cut in cuts])
         logs = {
-            law: sum_by(trees, join([law._log_density(lifespans), law.survival(spans).log()]), size)
-            for law in scores
+            law: sum_by(trees, join([law._log_density(lifespans), law.survival(spans).log()]), size) for law in scores
         }
         particles, mass = torch.bincount(trees, minlength=size), trial.mass
         signed = (trial.psi.sign() * mass.sqrt()).view(trial.points, -1)

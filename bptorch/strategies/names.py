@@ -15,13 +15,7 @@ from bptorch.strategies.plain import Plain
 from bptorch.strategies.resampling import Resampling
 from bptorch.strategies.splitting import Splitting
 
-STRATEGIES = {
-    "auto": Auto,
-    "plain": Plain,
-    "importance": Importance,
-    "resampling": Resampling,
-    "splitting": Splitting,
-}
+STRATEGIES = {"auto": Auto, "plain": Plain, "importance": Importance, "resampling": Resampling, "splitting": Splitting}
 _KINDS = {cls: name for name, cls in {**STRATEGIES, "gamma": Gamma}.items()}
 
 

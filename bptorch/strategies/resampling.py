@@ -59,9 +59,7 @@ class Resampling(Strategy):
             vars(self).update(island=whole_number("island", self.island))
 
     def group_size(self, trees: int) -> int:
-        return self.island or even_group(
-            min(LARGEST_ISLAND, max(1, trees // ISLANDS, min(trees // 24, 32))), trees
-        )
+        return self.island or even_group(min(LARGEST_ISLAND, max(1, trees // ISLANDS, min(trees // 24, 32))), trees)
 
     def sample(self, batch: Batch) -> Samples:
         forest = batch.forest(self.lifetime, self.probabilities)

@@ -11,7 +11,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from bptorch.branching.moving import weight_of
@@ -58,9 +57,7 @@ def for_autograd(batch: Batch, plans: list[Plan]) -> list[Plan]:
                 least, span = 0.25 / len(rates), model.horizon
                 floor = Rates(2 * least, least / span, least / span**0.5, least / span, 0.0)
                 rates[index] = Rates(*map(max, rates[index], floor))
-        result.append(
-            plan._replace(pathwise=plan.pathwise and not _smoothness(model, k, x).kink, rates=tuple(rates))
-        )
+        result.append(plan._replace(pathwise=plan.pathwise and not _smoothness(model, k, x).kink, rates=tuple(rates)))
     return result
 
 
@@ -100,9 +97,7 @@ def first_plans(pilot: Pilot) -> list[Plan]:
             if index == equation.linear:  # keep c - a positive, so that its factors do not cancel
                 shift = float(seen.coefficient.mean() - 2 * seen.coefficient.std())
                 reach = typical = float(np.abs(seen.coefficient - shift).mean())
-            size_of_term = reach * math.prod(
-                (spreads if c.marked else levels)[c.unknown] for c in term.children
-            )
+            size_of_term = reach * math.prod((spreads if c.marked else levels)[c.unknown] for c in term.children)
             strength = min(max(size_of_term / levels[k], 0.01 / span / contrast), 1e6 / span)
             root = min(max(strength * span * contrast**0.5, 1 / 16), 1.0)
             rates.append(Rates(root, strength, 2 * strength * contrast * span**0.5, strength, typical or 1.0))
@@ -221,12 +216,8 @@ def _improved(
             rates[k][index] = rates[k][index]._replace(
                 root=max(root, first[k].rates[index].root / (1 if cautious else 8))
             )
-        parents = [
-            outlay for index, (outlay, _) in found.terms.items() if model.equations[k].terms[index].children
-        ]
-        price = sum(outlay.variance for outlay in parents) / max(
-            sum(outlay.work for outlay in parents), 1e-300
-        )
+        parents = [outlay for index, (outlay, _) in found.terms.items() if model.equations[k].terms[index].children]
+        price = sum(outlay.variance for outlay in parents) / max(sum(outlay.work for outlay in parents), 1e-300)
         for chosen, outlay in found.below.items():
             ratios[chosen] += [outlay.price / price] if price > 0 and math.isfinite(outlay.price) else []
     for (k, marked, index), seen in ratios.items():
@@ -250,9 +241,7 @@ def tune(
             break
         room = pilot._capacity_at(max(found.total.work for found in measures)) if measures else capacity(plans)
         spent, size = spent + size, min(size, room)
-        group = min(
-            group_size(int(min(per_point, 2**40))), power_of_two(size / max(16, 2 * len(pilot._points)))
-        )
+        group = min(group_size(int(min(per_point, 2**40))), power_of_two(size / max(16, 2 * len(pilot._points))))
         measures = [measure(pilot.batch(size, group, k), plans) for k in range(len(plans))]
         per_point = max(pilot._trees(found.total.variance, found.mean) for found in measures)
         plans = _improved(pilot._model, plans, first, measures, pilot._gradient)

@@ -37,10 +37,7 @@ class Splitting(Strategy):
             return self._fitted(pilot)[0]
         plans = self._plans(pilot._model)
         return self._of(
-            [
-                p._replace(pathwise=p.pathwise and split_tuning.may_differentiate(pilot, k))
-                for k, p in enumerate(plans)
-            ]
+            [p._replace(pathwise=p.pathwise and split_tuning.may_differentiate(pilot, k)) for k, p in enumerate(plans)]
         )
 
     def _fitted(self, pilot: Pilot) -> tuple["Splitting", list[split_tuning.Measure]]:
@@ -59,19 +56,14 @@ class Splitting(Strategy):
                     bool(entry["pathwise"]),
                     positive_number("score", entry["score"]),
                     whole_number("ghosts", entry["ghosts"]),
-                    tuple(
-                        Rates(*(positive_number("a rate", rate) for rate in rates))
-                        for rates in entry["rates"]
-                    ),
+                    tuple(Rates(*(positive_number("a rate", rate) for rate in rates)) for rates in entry["rates"]),
                 )
                 for entry in self.tuning
             ]
         except (TypeError, KeyError):
             plans = []
         if [len(plan.rates) for plan in plans] != [len(equation.terms) for equation in model.equations]:
-            raise ProblemError(
-                "This tuning of Splitting is not for an equation with these terms. Use Splitting()."
-            )
+            raise ProblemError("This tuning of Splitting is not for an equation with these terms. Use Splitting().")
         return plans
 
     def sample(self, batch: Batch) -> Samples:

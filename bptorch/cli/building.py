@@ -1,0 +1,133 @@
+"""From a job's config to the arguments of `estimate`."""
+
+import contextlib
+import inspect
+import os
+import re
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Executor
+from typing import Any
+
+import hydra.utils
+import numpy as np
+from hydra.errors import InstantiationException
+
+from bptorch.errors import ProblemError, unknown_name
+from bptorch.expressions.namespace import Namespace
+from bptorch.problems import files
+from bptorch.problems.problem import Problem
+from bptorch.strategies import names
+from bptorch.strategies.base import Strategy
+
+DEFAULT_PROBLEM = "cos"
+
+
+def instantiated(value: Any) -> Any:
+    """`value` with each mapping that has a `_target_` turned into the object that it names."""
+    if not isinstance(value, Mapping):
+        return value
+    if "_target_" not in value:
+        return {key: instantiated(entry) for key, entry in value.items()}
+    try:
+        if "kind" in value:  # laid over a shipped entry, whose other keys need not fit
+            accepted = inspect.signature(hydra.utils.get_object(value["_target_"])).parameters
+            value = {key: entry for key, entry in value.items() if key in accepted or key.startswith("_")}
+        return hydra.utils.instantiate(value, _convert_="all")
+    except (InstantiationException, ImportError, ValueError) as error:
+        raise ProblemError(
+            f"Cannot build {value['_target_']}: {error.__cause__ or error}. Is it importable?"
+        ) from error
+
+
+def changed(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Problem data with `changes` laid over it. A diffusion of another kind replaces the old one whole."""
+    result = {**data, "params": dict(data.get("params") or {})}
+    for key, value in sorted(changes.items(), key=lambda item: item[0] != "params"):
+        old = result.get(key)
+        if key not in files.KEYS and key in result["params"]:
+            result["params"][key] = value
+        elif isinstance(old, Mapping) and isinstance(value, Mapping) and not {"kind", "_target_"} & set(value):
+            result[key] = {
+                **(files.lower_keys(old) if key == "diffusion" and "kind" in files.lower_keys(old) else old),
+                **value,
+            }
+        else:
+            result[key] = value
+    return files.without_stale_exact(result, changes)
+
+
+def problem_data(config: Mapping[str, Any], overrides: Mapping[str, str]) -> dict[str, Any]:
+    """The job's problem as data: a file, a chosen problem or the default one, with its overrides."""
+    given = config["problem"]
+    if config["file"] and "problem" in overrides:
+        raise ProblemError("Both problem= and file= are given. Keep one; problem.dim=... applies to either.")
+    whole = "problem" in overrides or {"dim", "horizon", "nonlinearity", "terminal"} <= set(given)
+    base = files.read(config["file"]) if config["file"] else {} if whole else files.read(DEFAULT_PROBLEM)
+    data = files.checked(changed(base, given))
+    formulas = str([value for key, value in data.items() if key != "params"] + list(data["params"].values()))
+    for key in overrides:
+        name = key.removeprefix("problem.params.")
+        if name != key and not re.search(rf"(?<![\w']){re.escape(name)}\b|'{re.escape(name)}\b(?!':)", formulas):
+            raise unknown_name("or unused param", name, [other for other in data["params"] if other != name])
+    return files.without_stale_exact(data, {key.split(".")[1] for key in overrides if key.startswith("problem.")})
+
+
+def problem(data: Mapping[str, Any]) -> Problem:
+    """The problem that the data describes. Only configs, never problem files, can hold a `_target_`."""
+    return files.build(instantiated(data))
+
+
+def strategy(entry: Any) -> Strategy:
+    """The strategy that a config entry describes."""
+    return names.resolve(instantiated("auto" if entry is None else entry))
+
+
+def numbers(name: str, value: Any, of: Problem) -> Any:
+    """`x` or `t`, which on the command line may be a formula such as `1.5 * T / sqrt(d)`."""
+    if not isinstance(value, str):
+        return value
+    space = Namespace(of.dim, of.horizon, of.params or {}, [e.name for e in of._model.equations])
+    function = space.function(name, value, [(), (of.dim,)] if name == "x" else [()])
+    if function.field.varies:
+        raise ProblemError(f"{name} must be a fixed number, and depends on t or x.")
+    return np.asarray(function.constant(space.x0))
+
+
+@contextlib.contextmanager
+def executor(entry: Any, workers: int | None) -> Iterator[Executor | None]:
+    """Threads for `None`; a local Dask cluster for "dask"; a running one by its address; or a `_target_`."""
+    if entry is None or entry == "threads":
+        yield None
+    elif isinstance(entry, Mapping):
+        with instantiated(entry) as made:
+            yield made
+    elif str(entry).lower() != "dask" and not re.search(r":[0-9]+$", str(entry)):
+        raise ProblemError(f"{unknown_name('executor', entry, ['threads', 'dask'])} Or give a scheduler's host:port.")
+    else:
+        with contextlib.ExitStack() as stack:
+            yield _dask(stack, entry, workers)
+
+
+def _dask(stack: contextlib.ExitStack, entry: Any, workers: int | None) -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise ProblemError(
+            "This executor needs Dask. Install bptorch with its extra, as in pip install '.[dask]'."
+        ) from None
+    if entry.lower() == "dask":
+        # Dask's defaults would serve a dashboard on every interface.
+        cluster = distributed.LocalCluster(
+            n_workers=workers or os.cpu_count(),
+            threads_per_worker=1,
+            host="127.0.0.1",
+            protocol="tcp://",
+            processes=True,
+            dashboard_address=None,
+            worker_dashboard_address=None,
+        )
+        entry = stack.enter_context(cluster)
+    try:
+        return stack.enter_context(distributed.Client(entry, timeout=10, set_as_default=False))
+    except (OSError, ValueError) as error:
+        raise ProblemError(f"No Dask scheduler answers at {entry} ({error}). Check the address.") from None

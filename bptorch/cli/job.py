@@ -1,0 +1,54 @@
+"""One Hydra job."""
+
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from bptorch.cli import building, outputs
+from bptorch.cli.solving import solve
+from bptorch.errors import BptorchError
+
+
+def run_job(settings: DictConfig) -> None:
+    """Run the job in its folder. In a sweep, a failure is recorded there and the other jobs go on."""
+    hydra = HydraConfig.get()
+    folder = Path(hydra.runtime.output_dir)
+    overrides = {
+        key.lstrip("+"): value.strip("'") for key, _, value in (o.partition("=") for o in hydra.overrides.task)
+    }
+    with outputs.claimed(folder, resuming=settings.checkpoint is not None):
+        try:
+            _run(settings, overrides, folder)
+        except Exception as error:
+            if hydra.mode != RunMode.MULTIRUN:
+                if isinstance(error, BptorchError):  # past Hydra, which would add lines of its own
+                    sys.exit(f"error: {error}")
+                raise
+            message = str(error) if isinstance(error, BptorchError) else f"{type(error).__name__}: {error}"
+            if not isinstance(error, BptorchError):
+                traceback.print_exc()
+            print(f"error in job {hydra.job.num}: {message}", file=sys.stderr)
+            outputs.write_json(folder / outputs.FAILURE, {"error": message, "overrides": overrides})
+
+
+def _run(settings: DictConfig, overrides: dict[str, str], folder: Path) -> None:
+    config: Any = OmegaConf.to_container(settings, resolve=True)
+    data = building.problem_data(config, overrides)
+
+    def save(found: dict[str, Any]) -> None:
+        outputs.write_json(
+            folder / outputs.RESULT, {**found, "config": {**config, "problem": data}, "overrides": overrides}
+        )
+        print(f"saved in {folder}", flush=True)
+
+    if config["study"] is None:
+        solve(config, data, folder, save)
+    else:
+        from bptorch.cli.studying import run_study  # matplotlib is slow to import, and most jobs draw nothing
+
+        run_study(config, data, folder, save)

@@ -1,0 +1,59 @@
+"""The entry point: prepare the arguments, hand over to Hydra, and turn errors into short messages."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+
+import hydra
+from hydra.core.config_store import ConfigStore
+from hydra.errors import HydraException
+from omegaconf.errors import OmegaConfBaseException
+
+from bptorch.cli import arguments, outputs, sweeps, user_configs
+from bptorch.cli.job import run_job
+from bptorch.cli.schema import Config
+from bptorch.errors import BptorchError
+from bptorch.problems.files import CONF
+
+
+def _prepared(argv: list[str]) -> list[str]:
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--config-dir", "-cd")
+    parser.add_argument("--multirun", "-m", action="store_true")
+    known, rest = parser.parse_known_args(argv)
+    options = user_configs.shipped_options()
+    if known.config_dir:
+        user_configs.register(Path(known.config_dir).expanduser(), options, " ".join(rest))
+    multirun = known.multirun or "hydra.mode=MULTIRUN" in rest
+    return ["--multirun"] * known.multirun + [arguments.rewrite(argument, options, multirun) for argument in rest]
+
+
+def _run() -> int:
+    ConfigStore.instance().store("schema", Config)
+    sys.argv[1:] = _prepared(sys.argv[1:])
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach `main`, in place of Hydra's traceback
+    try:
+        hydra.main(str(CONF), "config", version_base="1.3")(run_job)()
+    except OSError as error:
+        raise outputs.unwritable(error) if error.filename else error from None
+    finally:
+        folder = sweeps.SweepFolder.path
+        failed = sweeps.summarise(folder) if folder and folder.is_dir() else 0
+    return 1 if failed else 0
+
+
+def main() -> int:
+    """Run the command line; return its exit status."""
+    try:
+        return _run()
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return 130
+    except (BptorchError, HydraException, OmegaConfBaseException) as error:
+        cause = error.__cause__ if isinstance(error.__cause__, OmegaConfBaseException) else None
+        lines = [
+            line for part in (error, cause) if part for line in str(part).split("\n\nConfig search")[0].splitlines()
+        ]
+        print("error:", "\n".join(line for line in lines if line.strip() and "_type=" not in line), file=sys.stderr)
+        return 1

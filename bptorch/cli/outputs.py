@@ -1,0 +1,113 @@
+"""A job's folder and the files in it."""
+
+import contextlib
+import csv
+import json
+import math
+import platform
+from collections.abc import Iterator, Mapping, Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+import bptorch
+from bptorch.errors import ProblemError
+from bptorch.execution.checkpoint import write_atomically
+
+FORMAT = 1
+RESULT, FAILURE, TABLE, FIGURE = "result.json", "error.json", "results.csv", "figure.png"
+
+
+@contextlib.contextmanager
+def claimed(folder: Path, resuming: bool) -> Iterator[None]:
+    """Hold the folder for one job. Only a job that resumes from a checkpoint may replace a result."""
+    lock = filelock.FileLock(folder / ".lock")
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise ProblemError(f"Another run is writing to {folder}. Choose another output folder.") from None
+    except OSError as error:
+        raise unwritable(error) from None
+    try:
+        if (folder / RESULT).exists() and not resuming:
+            raise ProblemError(f"{folder} holds the result of another run. Choose another output folder.")
+        yield
+    finally:
+        lock.release()
+        with contextlib.suppress(OSError):
+            (folder / ".lock").unlink(missing_ok=True)
+            folder.rmdir()  # only if a refused job left it empty
+
+
+def unwritable(error: OSError) -> ProblemError:
+    """The error for output that cannot be written."""
+    return ProblemError(
+        f"Cannot write to {error.filename}: {error.strerror}. Run from another folder, or set hydra.run.dir "
+        "(hydra.sweep.dir for a sweep)."
+    )
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN or infinity; they become null."""
+    if isinstance(value, Mapping):
+        return {str(key): _strict(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(entry) for entry in value]
+    if hasattr(value, "tolist"):
+        return _strict(value.tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    """Write a result or a failure, with the format and the versions."""
+    versions = {"bptorch": bptorch.__version__, "python": platform.python_version()}
+    versions |= {name: metadata.version(name) for name in ("torch", "numpy", "scipy", "hydra-core")}
+    document = _strict({"format": FORMAT, **content, "versions": versions})
+    write_atomically(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """A file that `write_json` wrote."""
+    document: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
+    return document
+
+
+def _cell(value: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    if not isinstance(value, str) or not value.lstrip().startswith(("=", "+", "-", "@")):
+        return _strict(value)
+    try:
+        float(value)
+    except ValueError:
+        return f"'{value}"
+    return value
+
+
+def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """One line per row, under the keys of all rows."""
+    keys = list(dict.fromkeys(key for row in rows for key in row))
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(map(_cell, keys))
+        writer.writerows([_cell(row.get(key)) for key in keys] for row in rows)
+
+
+def shown(value: Any) -> str:
+    """A table's cell for a person to read."""
+    value = _strict(value)
+    return "" if value is None else f"{value:.7g}" if isinstance(value, float) else str(value)
+
+
+def text_table(rows: Sequence[Mapping[str, Any]]) -> str:
+    """Aligned columns for a terminal."""
+    keys = list(dict.fromkeys(key for row in rows for key in row if row[key] is not None))
+    cells = [keys, *([shown(row.get(key))[:60] for key in keys] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in cells)
+
+
+def rounded(value: float | None, digits: int = 3) -> float | None:
+    """To so many significant digits."""
+    return None if value is None else float(f"{value:.{digits}g}")

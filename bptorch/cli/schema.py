@@ -1,0 +1,48 @@
+"""The typed config. `docs/reference.md` describes each key."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+
+@dataclass
+class Study:
+    """Repeated runs for a figure or a table, or the drawing of a tree."""
+
+    kind: str = "convergence"
+    title: str = ""
+    sizes: list[float] = field(default_factory=lambda: [1_500, 6_000, 24_000, 96_000])
+    paper_sizes: list[float] | None = None
+    runs: int = 100
+    unit: str | None = None
+    cases: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass
+class Config:
+    """One job."""
+
+    problem: dict[str, Any] = field(default_factory=dict)
+    file: str | None = None
+    points: str | None = None
+    x: Any = None
+    t: Any = 0.0
+    trees: float | None = None  # an int field would refuse 1e6
+    atol: float | None = None
+    rtol: float | None = None
+    max_seconds: float | None = None
+    strategy: Any = None
+    gradient: bool = False
+    surrogate: Any = None
+    seed: int | None = None
+    device: str | None = None
+    dtype: str | None = None
+    workers: int | None = None
+    executor: Any = None
+    checkpoint: str | None = None
+    progress: bool | None = None
+    study: Study | None = None
+    runs: float | None = None
+    scale: str = "quick"
+
+
+KEYS = tuple(entry.name for entry in fields(Config))

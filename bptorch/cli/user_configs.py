@@ -1,0 +1,89 @@
+"""A user's own config folder, read with the same care as problem files and handed to Hydra in memory.
+
+Hydra itself trips on a byte-order mark, UTF-16 and `.yml`, and silently prefers a shipped file of the same name.
+"""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from hydra.core.config_store import ConfigStore
+
+from bptorch.cli.schema import KEYS
+from bptorch.errors import ProblemError, unknown_name
+from bptorch.problems import files
+from bptorch.problems.plain_yaml import parse_mapping, read_text
+
+GROUPS = ("problem", "strategy", "experiment", "case")
+
+
+def shipped_options() -> dict[str, list[str]]:
+    """The choices of each shipped config group."""
+    return {group: sorted(path.stem for path in (files.CONF / group).glob("*.yaml")) for group in GROUPS}
+
+
+def register(folder: Path, options: dict[str, list[str]], wanted: str) -> None:
+    """Store the folder's configs and add them to `options`.
+
+    A file that cannot be read is an error only if `wanted`, the command line, or another config names it.
+    """
+    if not folder.is_dir():
+        raise ProblemError(f"The config folder {folder} does not exist. Check --config-dir.")
+    paths = [path for pattern in ("*", "*/*", "hydra/*/*") for path in sorted(folder.glob(pattern))]
+    failures = {}
+    for path in (path for path in paths if path.suffix.lower() in (".yaml", ".yml") and path.is_file()):
+        group = "/".join(path.relative_to(folder).parts[:-1])
+        group = group.lower() if group.lower() in GROUPS else group
+        try:
+            if path.stem in options.get(group, ["config"] * (not group)):
+                raise ProblemError(f"{path} has the name of another config, which would hide it. Rename it.")
+            package, data = _read(path, group)
+        except ProblemError as error:
+            failures[path.stem] = error
+            continue
+        ConfigStore.instance().store(path.stem, data, group or None, package, provider=str(folder))
+        wanted += f" {data.get('defaults', '')}"
+        if group and "/" not in group:
+            options.setdefault(group, []).append(path.stem)
+    for name, failure in failures.items():
+        if re.search(rf"\b{re.escape(name)}\b", wanted, re.IGNORECASE):
+            raise failure
+
+
+def _read(path: Path, group: str) -> tuple[str | None, dict[str, Any]]:
+    text = read_text(path)
+    data = parse_mapping(text, path)
+    header = re.search(r"(?im)^#\s*@package\s+(\S+)", text)
+    package = header[1].lower() if header else "_global_" if group == "experiment" else None
+    if group == "problem":
+        if "${" in str(data) or "_target_" in str(data):
+            raise ProblemError(
+                f"{path}: a problem file is plain data, without ${{...}} or _target_. Use an experiment."
+            )
+        return None, _problem(data)
+    if package == "_global_" or not group:
+        data = files.lower_keys(data)
+        for key in data:
+            if key not in (*KEYS, "defaults", "hydra"):
+                raise ProblemError(f"{path}: {unknown_name('key', key, KEYS)}")
+        defaults = [_lowered(entry) for entry in data.pop("defaults", None) or []]
+        for key in ("problem", "strategy"):
+            if isinstance(data.get(key), str):
+                defaults.append({f"override /{key}": data.pop(key).lower()})
+        for key, tidy in (("problem", _problem), ("strategy", files.lower_keys), ("study", files.lower_keys)):
+            if isinstance(data.get(key), dict):
+                data[key] = tidy(data[key])
+        data = {"defaults": defaults, **data} if defaults else data
+    return package, data
+
+
+def _lowered(entry: Any) -> Any:
+    """An entry of a defaults list, with the names of groups and shipped choices in lower case."""
+    if not isinstance(entry, dict):
+        return entry
+    known = {name for names in shipped_options().values() for name in names}
+    return {key.lower(): str(value).lower() if str(value).lower() in known else value for key, value in entry.items()}
+
+
+def _problem(data: dict[str, Any]) -> dict[str, Any]:
+    return {key.lower() if key.lower() in (*files.KEYS, "format") else key: value for key, value in data.items()}

@@ -1,0 +1,110 @@
+"""The paper's study: many independent runs at each of several sample sizes."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from bptorch.errors import ProblemError, ReliabilityWarning
+from bptorch.estimator import estimate
+from bptorch.problems.problem import Problem
+from bptorch.problems.query import placement, query
+from bptorch.strategies.base import Strategy
+from bptorch.studies.reference import reference
+
+
+@dataclass(frozen=True)
+class Case:
+    """One curve of a figure or row of a table. `paper` is the number that the paper prints for it."""
+
+    label: str
+    problem: Problem
+    strategy: Strategy
+    sizes: Sequence[int]
+    paper: float | None = None
+
+
+@dataclass(frozen=True)
+class Level:
+    """`runs` runs of `trees` trees: their mean, its standard error, and the spread of one run."""
+
+    trees: int
+    runs: int
+    value: float
+    stderr: float
+    deviation: float
+    tail_index: float
+    reliable: float  # the share of runs that were
+    particles: int
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A case's levels, from the fewest trees to the most, with the warnings of the last."""
+
+    case: Case
+    reference: float | None
+    levels: list[Level]
+    warnings: tuple[str, ...]
+
+    @property
+    def trees(self) -> int:
+        """Over all runs."""
+        return sum(level.trees * level.runs for level in self.levels)
+
+    @property
+    def pooled(self) -> tuple[float, float]:
+        """The estimate from all the trees together, and its standard error."""
+        shares = np.array([level.trees * level.runs / self.trees for level in self.levels])
+        values, errors = np.array([(level.value, level.stderr) for level in self.levels]).T
+        return float(shares @ values), float(np.linalg.norm(shares * errors))
+
+    @property
+    def reliable(self) -> bool:
+        """Whether most of the largest runs were."""
+        return self.levels[-1].reliable > 0.5
+
+    @property
+    def slope(self) -> float | None:
+        """Of log standard deviation against log trees: -1/2 if the variance is finite."""
+        logs = np.log([(level.trees, level.deviation or np.nan) for level in self.levels])
+        return float(np.polyfit(*logs.T, 1)[0]) if len(logs) > 1 and np.isfinite(logs).all() else None
+
+
+def study(case: Case, runs: int, seed: int, x: Any = None, t: Any = 0.0, **options: Any) -> Curve:
+    """Run a case. The runs of one size are copies of the point in one call, which are independent."""
+    points = query(case.problem, x, t, placement(x, options.get("device"), options.get("dtype")))[0]
+    if case.problem._is_system or len(points) > 1:
+        raise ProblemError("A study takes one equation at one point. Set study=null for a system or several points.")
+    levels = []
+    for number, trees in enumerate(sorted(case.sizes)):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ReliabilityWarning)  # counted below
+            result = estimate(
+                case.problem,
+                points.x.expand(runs, -1),
+                t,
+                trees=trees,
+                strategy=case.strategy,
+                seed=seed * 2**16 + number,
+                **options,
+            )
+        values, errors = (tensor.detach().cpu().double() for tensor in (result.value, result.stderr))
+        levels.append(
+            Level(
+                trees=trees,
+                runs=runs,
+                value=float(values.mean()),
+                stderr=float(errors.norm()) / runs,
+                deviation=float(values.std()),
+                tail_index=float(result.tail_index.median()),
+                reliable=float(torch.count_nonzero(result.reliable)) / runs,
+                particles=result.particles,
+                seconds=result.seconds,
+            )
+        )
+    return Curve(case, reference(case.problem, x, t), levels, result.warnings)

@@ -1,0 +1,3 @@
+# The paper's scheme a.
+label: 'a: exact'
+strategy: plain

@@ -1,0 +1,3 @@
+# The paper's scheme d.
+label: 'd: exact, resampling'
+strategy: {kind: resampling, selection: multinomial, threshold: 1}

@@ -1,0 +1,47 @@
+defaults:
+  - schema
+  - _self_
+  - problem: null
+  - strategy: auto
+  - override hydra/job_logging: none
+
+hydra:
+  job: {name: bptorch, chdir: false}
+  output_subdir: null  # result.json holds the resolved config
+  run:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
+  sweep:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}_sweep
+    subdir: ${hydra.job.num}
+  callbacks:
+    sweep_folder: {_target_: bptorch.cli.sweeps.SweepFolder}
+  help:
+    template: |
+      bptorch solves semilinear parabolic PDEs by branching diffusions.
+
+      Examples:
+        python -m bptorch.run +experiment=d20_cos
+        python -m bptorch.run problem=allen_cahn problem.dim=1000 rtol=1e-3
+        python -m bptorch.run file=my_pde.yaml points=points.csv gradient=true
+        python -m bptorch.run -m problem=cos problem.dim=5,10,20 strategy=plain,resampling trees=1e6
+
+      What to solve:
+        problem=NAME        a shipped problem (default cos); or file=PATH, a YAML problem file
+        problem.KEY=VALUE   change it: problem.dim=50 problem.params.c=0.1 'problem.terminal=cos(x[0])'
+        x=, t=              one point (default: the problem's x0, at t=0); or points=PATH, CSV or .npy
+        gradient=true       estimate Du too
+      When to stop (whichever comes first; default trees=1e5):
+        trees=, atol=, rtol=, max_seconds=
+      How to run:
+        strategy=NAME       default auto; settings as in strategy=plain strategy.lifetime.scale=5
+        seed=, device=, dtype=, workers=, progress=
+        executor=dask       a local Dask cluster; or a scheduler's address
+        checkpoint=PATH     save progress there, and resume from it
+        -m                  sweep over comma-separated values
+      Experiments:
+        +experiment=NAME    with runs= repeats, or scale=paper; --config-dir DIR adds your own
+
+      Each run writes result.json to a folder of its own under outputs/.
+
+      $APP_CONFIG_GROUPS
+      Hydra's own flags: --hydra-help

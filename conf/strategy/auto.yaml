@@ -1,0 +1,2 @@
+# Chooses a strategy and its rates from a pilot.
+kind: auto

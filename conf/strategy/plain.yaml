@@ -1,0 +1,2 @@
+# The paper's estimator. Settings: lifetime (shape, scale), probabilities.
+kind: plain

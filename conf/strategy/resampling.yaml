@@ -1,0 +1,2 @@
+# Interacting trees. Settings: lifetime, probabilities, selection, threshold, island.
+kind: resampling

@@ -1,0 +1,2 @@
+# Split trees. Setting: tuning, from an earlier result.
+kind: splitting
