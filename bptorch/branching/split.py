@@ -13,6 +13,7 @@ Trees grow a generation at a time, and
 are then folded back, as sums of products, from the last generation to the root.
 """
 
+import dataclasses
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -22,7 +23,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bptorch.branching.indexing import join, repeat_rows, sum_by, take
+from bptorch.branching.crowds import Crowd, Kind, halves, merged, twice
+from bptorch.branching.indexing import join, sum_by, take
 from bptorch.branching.moving import SHORTEST, move, weight_of
 from bptorch.branching.noise import Noise, SobolNoise
 from bptorch.branching.survey import magnitude
@@ -30,11 +32,12 @@ from bptorch.branching.tally import Tally
 from bptorch.diffusions.base import Move
 from bptorch.expressions.calculus import gradient, tracking
 from bptorch.problems.model import DriftCorrection, Model
-from bptorch.problems.query import Points
 
 # The expected size of any generation below one child of a root is held to this. Beyond it the rates give
 # way, so a hopeless problem shows as large weights, which are flagged, and not as a run without end.
-ALLOWANCE = 1024.0
+ALLOWANCE = 512.0
+GHOSTS = 8  # generations in which a marked branching has a ghost; with few, squared gradients stay heavy-tailed
+GHOST_IMPORTANCE = 0.65  # a ghost doubles a subtree's work and cancels some of its noise
 
 
 class Rates(NamedTuple):
@@ -53,43 +56,22 @@ class Plan(NamedTuple):
     shift: float  # `a`, if the coefficient of the linear term varies
     pathwise: bool  # whether marked particles differentiate `g` rather than weight it
     score: float  # the size of `W` that leaves a marked particle's importance unchanged
-    ghosts: int  # the most copies that mirroring may make of a subtree
     rates: tuple[Rates, ...]
-
-
-class Kind(NamedTuple):
-    """What a crowd's particles estimate. Its rows are `copies` blocks that share all their randomness."""
-
-    unknown: int
-    value: bool
-    slope: bool
-    copies: int = 1
-
-
-@dataclass(eq=False)
-class Crowd:
-    """Particles of one kind, with their estimates so far. `importance` is the weight that each carries."""
-
-    kind: Kind
-    left: Tensor
-    x: Tensor
-    importance: Tensor
-    allowance: Tensor
-    paid: Tensor | None = None  # the terminal part of `u` or of `Du`
 
 
 @dataclass(eq=False)
 class Branching:
-    """Samples of one term's integral."""
+    """Samples of one term's integral. If `mirrored`, the second half of the rows took the opposite step."""
 
-    kind: Kind
+    parents: Crowd
     index: int
+    mirrored: bool
     weight: Tensor
     move: Move
     directions: list[Tensor | None]
     children: list[Crowd]
     work: float  # of these samples, without their descendants
-    rows: Tensor | None = None  # of the parents in their crowd
+    rows: Tensor | None = None  # of the parents in their layer; None at the root
 
 
 @dataclass(eq=False)
@@ -97,42 +79,9 @@ class Layer:
     """The crowds of one generation and kind, which branch as one."""
 
     members: list[Crowd]
-    crowd: Crowd  # all of them together
+    paid: Tensor
     work: float  # of their payments
     branchings: list[Branching] = field(default_factory=list)
-
-
-def _tiled(tensor: Tensor, times: int) -> Tensor:
-    if times == 1:
-        return tensor
-    return (
-        tensor[:1].expand(times * tensor.shape[0], *tensor.shape[1:])
-        if tensor.stride(0) == 0
-        else torch.cat([tensor] * times)
-    )
-
-
-def _merged(kind: Kind, members: list[Crowd]) -> Crowd:
-    """The crowds as one, copy by copy."""
-    if len(members) == 1:
-        return members[0]
-
-    def by_copy(tensors: list[Tensor]) -> Tensor:
-        if kind.copies == 1:
-            return torch.cat(tensors)
-        return torch.cat([tensor.unflatten(0, (kind.copies, -1)) for tensor in tensors], 1).flatten(0, 1)
-
-    left, importance, allowance = (
-        torch.cat([getattr(m, name) for m in members]) for name in ("left", "importance", "allowance")
-    )
-    paid = [member.paid for member in members if member.paid is not None]
-    return Crowd(kind, left, by_copy([m.x for m in members]), importance, allowance, by_copy(paid) if paid else None)
-
-
-def _halves(tensor: Tensor) -> Tensor:
-    """The sum of a tensor's first and second half of rows."""
-    first, second = tensor.chunk(2)
-    return first + second
 
 
 class SplitTrees:
@@ -156,27 +105,28 @@ class SplitTrees:
         coefficient = equation.terms[equation.linear].coefficient
         return like.new_full((), self.plans[unknown].shift) if coefficient.field.varies else coefficient.constant(like)
 
-    def _move(self, kind: Kind, start: Points, dt: Tensor, source: Noise | SobolNoise, mirrored: bool) -> Move:
-        """Move every copy by the same normals, and if `mirrored` once more by their negatives."""
-        diffusion, blocks = self.model.equations[kind.unknown].diffusion, kind.copies * (1 + mirrored)
+    def _move(self, crowd: Crowd, dt: Tensor, source: Noise | SobolNoise, mirrored: bool) -> Move:
+        """Move each family by its own normals, and if `mirrored` once more by their negatives."""
+        diffusion, families = self.model.equations[crowd.kind.unknown].diffusion, dt.shape[0]
         cost = diffusion._cost(self.model.horizon)
-        self.tally.require_room(self._held + len(dt) * kind.copies, cost)
-        self.tally.work += len(dt) * (1 + blocks) / 2 * cost
+        self.tally.require_room(crowd.x.shape[0], cost)
+        self.tally.work += (families + crowd.x.shape[0] * (1 + mirrored)) / 2 * cost
 
         def normal(_: Tensor) -> Tensor:
-            z = _tiled(source.normal(len(dt), self.model.dim), kind.copies)
+            z = crowd.each(source.normal(families, self.model.dim))
             return torch.cat([z, -z]) if mirrored else z
 
-        t, x = _tiled(self.model.horizon - start.left, blocks), _tiled(start.x, 1 + mirrored)
-        return move(diffusion, t, x, _tiled(dt.clamp_min(SHORTEST[dt.dtype]), blocks), normal, kind.slope)
+        t, dt = (crowd.each(v, mirrored) for v in (self.model.horizon - crowd.left, dt.clamp_min(SHORTEST[dt.dtype])))
+        return move(diffusion, t, twice(crowd.x) if mirrored else crowd.x, dt, normal, crowd.kind.slope)
 
-    def pay(self, kind: Kind, start: Points, source: Noise | SobolNoise) -> tuple[Tensor | None, Tensor | None]:
-        """The terminal part of `u` and of `Du`, as far as `kind` asks for them."""
-        step = self._move(kind, start, start.left, source, mirrored=True)
-        self.tally.particles += len(start)
-        self.tally.work += len(step.position) * self.model.equations[kind.unknown].terminal.cost * (1 + kind.slope)
-        shift = self._shift(kind.unknown, start.x)
-        half = start.x.new_full((1,), 0.5) if shift is None else _tiled((shift * start.left).exp() / 2, kind.copies)
+    def pay(self, crowd: Crowd, source: Noise | SobolNoise) -> tuple[Tensor | None, Tensor | None]:
+        """The terminal part of `u` and of `Du`, as far as the crowd's kind asks for them."""
+        kind, count = crowd.kind, crowd.x.shape[0]
+        step = self._move(crowd, crowd.left, source, mirrored=True)
+        self.tally.particles += count
+        self.tally.work += 2 * count * self.model.equations[kind.unknown].terminal.cost * (1 + kind.slope)
+        shift = self._shift(kind.unknown, crowd.x)
+        half = crowd.x.new_full((1,), 0.5) if shift is None else crowd.each((shift * crowd.left).exp() / 2)
         slopes = None
         if kind.slope and self.plans[kind.unknown].pathwise and step.pullback:
             attached = torch.is_grad_enabled()
@@ -188,10 +138,8 @@ class SplitTrees:
             values = self.model.terminal(kind.unknown, step.position)
             if kind.slope:
                 vectors, scale = weight_of(step)
-                slopes = vectors * ((values - _tiled(self.model.terminal(kind.unknown, start.x), 2)) * scale)[:, None]
-        return _halves(values) * half if kind.value else None, None if slopes is None else _halves(slopes) * half[
-            :, None
-        ]
+                slopes = vectors * ((values - twice(self.model.terminal(kind.unknown, crowd.x))) * scale)[:, None]
+        return halves(values) * half if kind.value else None, None if slopes is None else halves(slopes) * half[:, None]
 
     def _draw_time(self, kind: Kind, left: Tensor, source: Noise | SobolNoise) -> tuple[Tensor, Tensor]:
         """A time `s` in `(0, left)`, and `exp(a s)` over its density.
@@ -216,39 +164,40 @@ class SplitTrees:
 
     def branch(self, parents: Crowd, index: int, share: Tensor | None, source: Noise | SobolNoise) -> Branching:
         """One sample of term `index` for each parent, weighted by `share`, which is `None` at the root."""
-        kind, equation, work = parents.kind, self.model.equations[parents.kind.unknown], self.tally.work
-        term, plan, count = equation.terms[index], self.plans[kind.unknown], len(parents.left)
-        mirrored = not term.children or (kind.slope and not kind.value and 2 * kind.copies <= plan.ghosts)
-        copies = kind.copies * (1 + mirrored)
+        kind, work, count = parents.kind, self.tally.work, parents.x.shape[0]
+        equation, plan = self.model.equations[kind.unknown], self.plans[kind.unknown]
+        term = equation.terms[index]
+        mirrored = not term.children or (not kind.value and self.tally.generations <= GHOSTS)
         s, weight = self._draw_time(kind, parents.left, source)
-        step = self._move(kind, Points(parents.left, parents.x), s, source, mirrored)
-        self._held += count * kind.copies
-        self.tally.work += count * copies * term.coefficient.cost
-        left, x = parents.left - s, step.position
-        t = _tiled(self.model.horizon - left, copies)
+        weight, left = weight if share is None else weight * share, parents.left - s
+        step = self._move(parents, s, source, mirrored)
+        self._held += count * (1 + mirrored) * max(len(term.children), 0.5)
+        self.tally.work += count * (1 + mirrored) * term.coefficient.cost
+
+        t, x, birth = parents.each(self.model.horizon - left, mirrored), step.position, None
         coefficient = term.coefficient.rows(t, x, self.noise.normal)
         if index == equation.linear:
             coefficient = coefficient - plan.shift
-        birth = None
         if isinstance(term, DriftCorrection):
-            birth = _tiled(self.model.horizon - parents.left, copies), _tiled(parents.x, 1 + mirrored)
+            birth = parents.each(self.model.horizon - parents.left, mirrored), twice(parents.x) if mirrored else parents.x
         directions, children = term.directions(t, x, birth), []
-        weight = weight if share is None else weight * share
+
         if term.children:
             # The typical size is mixed in so that a vanishing coefficient keeps its derivative.
             rates = plan.rates[index]
-            importance = (magnitude(coefficient, directions)[:count] / rates.typical + 1) / 2
+            size = (magnitude(coefficient, directions)[:count] / rates.typical + 1) / 2
+            if not kind.value:
+                vectors, scale = (part.detach()[:count] for part in weight_of(step))
+                size = size * torch.linalg.vector_norm(vectors, dim=-1) * scale.abs() / (plan.score * math.sqrt(self.model.dim))
+            importance = parents.pooled(size) * (GHOST_IMPORTANCE if mirrored else 1)
             if share is not None:
                 importance = importance * parents.importance * weight.detach() * rates.strength
-                if kind.slope:
-                    vectors, scale = (part.detach()[:count] for part in weight_of(step))
-                    size = torch.linalg.vector_norm(vectors, dim=-1) * scale.abs() / math.sqrt(self.model.dim)
-                    importance = importance * size / plan.score
             allowance = (parents.allowance / 2).clamp_min(1) if mirrored else parents.allowance
-            kinds = (Kind(child.unknown, not child.marked, child.marked, copies) for child in term.children)
-            children = [Crowd(each, left, x, importance, allowance) for each in kinds]
-        weight = coefficient * _tiled(weight / (1 + mirrored), copies)
-        return Branching(kind, index, weight, step, directions, children, self.tally.work - work)
+            family = parents.families(mirrored) if mirrored else parents.family
+            kinds = (Kind(child.unknown, not child.marked, child.marked) for child in term.children)
+            children = [Crowd(each, left, x, importance, allowance, family) for each in kinds]
+        weight = coefficient * parents.each(weight / 2 if mirrored else weight, mirrored)
+        return Branching(parents, index, mirrored, weight, step, directions, children, self.tally.work - work)
 
     def grow(self, crowds: list[Crowd]) -> None:
         """Let `crowds` branch, then their children, until none is left."""
@@ -257,64 +206,66 @@ class SplitTrees:
             kinds: dict[Kind, list[Crowd]] = defaultdict(list)
             for crowd in crowds:
                 kinds[crowd.kind].append(crowd)
-            layers = [self._layer(kind, members) for kind, members in kinds.items()]
+            layers = [self._layer(members) for members in kinds.values()]
             self.layers += layers
             crowds = [child for layer in layers for branching in layer.branchings for child in branching.children]
 
-    def _layer(self, kind: Kind, members: list[Crowd]) -> Layer:
+    def _layer(self, members: list[Crowd]) -> Layer:
         """Let the crowds pay, unless they have, and draw their branchings."""
-        crowd, work = _merged(kind, members), self.tally.work
-        if crowd.paid is None:
-            crowd.paid = self.pay(kind, Points(crowd.left, crowd.x), self.noise)[kind.slope]
-        layer, indices = Layer(members, crowd, self.tally.work - work), self.sampled_terms(kind.unknown)
-        if not indices:
+        crowd, work = merged(members), self.tally.work
+        kind = crowd.kind
+        paid = self.pay(crowd, self.noise)[kind.slope] if crowd.paid is None else crowd.paid
+        assert paid is not None
+        layer, rates = Layer(members, paid, self.tally.work - work), self.plans[kind.unknown].rates
+        speeds = {i: rates[i].marked if kind.slope else rates[i].unmarked for i in self.sampled_terms(kind.unknown)}
+        if not speeds:
             return layer
-        terms, rates = self.model.equations[kind.unknown].terms, self.plans[kind.unknown].rates
-        speeds = {index: rates[index].marked if kind.slope else rates[index].unmarked for index in indices}
-        left, a = crowd.left, self._tilt(kind.unknown)
-        mass = left.sqrt() if kind.slope else torch.expm1(a * left) / a if a else left
+        terms = self.model.equations[kind.unknown].terms
         births = sum(speed * max(len(terms[index].children), 0.5) for index, speed in speeds.items())
-        appetite = torch.minimum(mass * crowd.importance.clamp(1e-3, 1e6), crowd.allowance / births)
-        carried = torch.stack([left, crowd.importance, crowd.allowance / (appetite * births).clamp_min(1), appetite])
-        count = left.shape[0]
+        appetite = self._appetite(crowd, births)
+        crowd = dataclasses.replace(crowd, allowance=crowd.allowance / (appetite * births).clamp_min(1))
         for index, speed in speeds.items():
-            rows = repeat_rows(torch.add(self.noise.uniform(count), appetite, alpha=speed).floor_())
-            if rows.shape[0]:
-                copied = join([rows, *(rows + copy * count for copy in range(1, kind.copies))])
-                remaining, importance, allowance, mean = carried.index_select(1, rows)
-                parents = Crowd(kind, remaining, take(crowd.x, copied), importance, allowance)
-                layer.branchings.append(self.branch(parents, index, (mean * speed).reciprocal(), self.noise))
-                layer.branchings[-1].rows = copied
+            counts = torch.add(self.noise.uniform(appetite.shape[0]), appetite, alpha=speed).floor_()
+            parents, chosen, rows = crowd.repeated(counts)
+            if chosen.shape[0]:
+                layer.branchings.append(self.branch(parents, index, (take(appetite, chosen) * speed).reciprocal(), self.noise))
+                layer.branchings[-1].rows = rows
         return layer
+
+    def _appetite(self, crowd: Crowd, births: float) -> Tensor:
+        """What multiplies each rate to give `q`; the rates together would give `births` children.
+
+        It depends only on draws already made, so it cannot bias the estimate. Besides each family's allowance,
+        it keeps to a share of the room that the batch has left.
+        """
+        left, a = crowd.left, self._tilt(crowd.kind.unknown)
+        mass = left.sqrt() if crowd.kind.slope else torch.expm1(a * left) / a if a else left
+        appetite = torch.minimum(mass * crowd.importance.clamp(1e-3, 1e6), crowd.allowance / births)
+        room = self.tally.room(self.model.equations[crowd.kind.unknown].diffusion._cost(self.model.horizon))
+        share, wanted = max((room - self._held) / 4, 16), 2 * births * float(crowd.each(appetite).sum())
+        return appetite if wanted <= share else appetite * (share / wanted)
 
     def fold(self, reweigh: Callable[[Branching], Tensor] = lambda branching: branching.weight) -> dict[Crowd, Tensor]:
         """The full estimate of every crowd, from the last generation back."""
         estimates: dict[Crowd, Tensor] = {}
         for layer in reversed(self.layers):
-            kind, total = layer.crowd.kind, layer.crowd.paid
-            assert total is not None
+            total, slope = layer.paid, layer.members[0].kind.slope
             if layer.branchings:
-                parts = [self.contribution(b, estimates, reweigh(b))[kind.slope] for b in layer.branchings]
+                parts = [self.contribution(b, estimates, reweigh(b))[slope] for b in layer.branchings]
                 rows = join([b.rows for b in layer.branchings if b.rows is not None])
                 total = total + sum_by(rows, join([part for part in parts if part is not None]), total.shape[0])
-            if len(layer.members) == 1:
-                estimates[layer.members[0]] = total
-                continue
-            shares = total.unflatten(0, (kind.copies, -1)).split([len(m.left) for m in layer.members], 1)
-            estimates.update((member, share.flatten(0, 1)) for member, share in zip(layer.members, shares, strict=True))
+            estimates.update(zip(layer.members, total.split([m.x.shape[0] for m in layer.members]), strict=True))
         return estimates
 
-    def contribution(
-        self, branching: Branching, estimates: dict[Crowd, Tensor], weight: Tensor
-    ) -> tuple[Tensor | None, Tensor | None]:
+    def contribution(self, branching: Branching, estimates: dict[Crowd, Tensor], weight: Tensor) -> tuple[Tensor | None, Tensor | None]:
         """What each sample adds to its parent's `u` and `Du`."""
-        kind = branching.kind
+        kind = branching.parents.kind
         term = self.model.equations[kind.unknown].terms[branching.index]
-        product = term.product(branching.directions, [estimates[c] for c in branching.children])
+        product = term.product(branching.directions, [estimates[child] for child in branching.children])
         values, slopes = weight if product is None else weight * product, None
         if kind.slope:
             vectors, scale = weight_of(branching.move)
             slopes = vectors * (values * scale)[:, None]
-        if not term.children or branching.children[0].kind.copies > kind.copies:
-            return _halves(values), None if slopes is None else _halves(slopes)
+        if branching.mirrored:
+            return halves(values) if kind.value else None, None if slopes is None else halves(slopes)
         return values, slopes

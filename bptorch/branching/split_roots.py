@@ -5,13 +5,15 @@ Each part has its own Sobol points, which also drive the terminal payments of th
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from bptorch.branching.forest import Samples
 from bptorch.branching.noise import SobolNoise
-from bptorch.branching.split import ALLOWANCE, Branching, Crowd, Kind, SplitTrees
+from bptorch.branching.split import ALLOWANCE, Branching, SplitTrees
+from bptorch.branching.crowds import Crowd, Kind
 from bptorch.problems.query import Points
 
 
@@ -28,18 +30,19 @@ class Roots:
     ) -> None:
         self.trees, self.shape = trees, (len(points), groups, group)
         kind, count = Kind(unknown, True, gradient), len(points) * groups
-        self.paid = trees.pay(kind, points.repeat(groups * group), SobolNoise(trees.noise, count, group))
+
+        def crowd(size: int) -> tuple[Crowd, SobolNoise]:
+            start = points.repeat(groups * size)
+            ones = start.left.new_ones(1).expand(len(start))
+            return Crowd(kind, start.left, start.x, ones, ALLOWANCE * ones), SobolNoise(trees.noise, count, size)
+
+        self.paid = trees.pay(*crowd(group))
         self.payment_work = trees.tally.work
         self.branchings: list[Branching] = []
         for index in trees.sampled_terms(unknown):
-            size = samples_per_group(trees.plans[unknown].rates[index].root, group)
-            start = points.repeat(groups * size)
-            ones = torch.ones_like(start.left)
-            parents = Crowd(kind, start.left, start.x, ones, ALLOWANCE * ones)
-            source, work = SobolNoise(trees.noise, count, size), trees.tally.work
-            branching = trees.branch(parents, index, None, source)
-            for child in branching.children:
-                child.paid = trees.pay(child.kind, Points(child.left, child.x), source)[child.kind.slope]
+            parents, source = crowd(samples_per_group(trees.plans[unknown].rates[index].root, group))
+            work, branching = trees.tally.work, trees.branch(parents, index, None, source)
+            branching.children = [replace(c, paid=trees.pay(c, source)[c.kind.slope]) for c in branching.children]
             branching.work = trees.tally.work - work
             self.branchings.append(branching)
         trees.grow([child for branching in self.branchings for child in branching.children])

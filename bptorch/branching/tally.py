@@ -25,9 +25,13 @@ class Tally:
     work: float = 0.0
     generations: int = 0
 
+    def room(self, cost: float = 1.0) -> int:
+        """How many particles, each `cost` times as heavy as usual, may be held at once."""
+        return max(2048, int(MAX_BYTES / self.like.element_size() / (self.like.shape[1] + OVERHEAD) / cost))
+
     def require_room(self, particles: float, cost: float = 1.0) -> None:
-        """Raise unless so many particles, each `cost` times as heavy as usual, may be held at once."""
-        limit = max(2048, int(MAX_BYTES / self.like.element_size() / (self.like.shape[1] + OVERHEAD) / cost))
+        """Raise unless there is room for so many."""
+        limit = self.room(cost)
         if not particles <= limit:
             raise BudgetError(f"A batch needs {particles:.3g} particles at once; the limit is {limit}. {_REMEDY}")
 

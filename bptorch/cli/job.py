@@ -1,5 +1,6 @@
 """One Hydra job."""
 
+import dataclasses
 import sys
 import traceback
 from pathlib import Path
@@ -10,6 +11,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from bptorch.cli import building, outputs
+from bptorch.cli.schema import Study
 from bptorch.cli.solving import solve
 from bptorch.errors import BptorchError
 
@@ -38,6 +40,8 @@ def run_job(settings: DictConfig) -> None:
 
 def _run(settings: DictConfig, overrides: dict[str, str], folder: Path) -> None:
     config: Any = OmegaConf.to_container(settings, resolve=True)
+    if config["study"] == dataclasses.asdict(Study()):
+        config["study"] = None
     data = building.problem_data(config, overrides)
 
     def save(found: dict[str, Any]) -> None:

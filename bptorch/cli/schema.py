@@ -10,7 +10,7 @@ class Study:
 
     kind: str = "convergence"
     title: str = ""
-    sizes: list[float] = field(default_factory=lambda: [1_500, 6_000, 24_000, 96_000])
+    sizes: list[float] = field(default_factory=list)
     paper_sizes: list[float] | None = None
     runs: int = 100
     unit: str | None = None
@@ -40,7 +40,7 @@ class Config:
     executor: Any = None
     checkpoint: str | None = None
     progress: bool | None = None
-    study: Study | None = None
+    study: Study | None = field(default_factory=Study)
     runs: float | None = None
     scale: str = "quick"
 

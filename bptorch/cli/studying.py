@@ -18,6 +18,7 @@ from bptorch.studies.convergence import Case, Curve, study
 from bptorch.studies.tree import sample_tree
 
 PAPER_RUNS = 1000
+DEFAULT_SIZES = (1_500, 6_000, 24_000, 96_000)
 KINDS = ("convergence", "table", "tree")
 SCALES = ("quick", "paper")
 CASE_KEYS = ("label", "problem", "strategy", "sizes", "paper_sizes", "paper")
@@ -65,7 +66,7 @@ def _case(config: Mapping[str, Any], data: Mapping[str, Any], name: str, entry: 
             raise unknown_name("key of a case", key, CASE_KEYS)
     keys = ["paper_sizes"] * (config["scale"] == "paper") + ["sizes"]
     sizes = [
-        whole_number("a size", n) for n in next((s[k] for k in keys for s in (entry, config["study"]) if s.get(k)), [0])
+        whole_number("a size", n) for n in next((s[k] for k in keys for s in (entry, config["study"]) if s.get(k)), DEFAULT_SIZES)
     ]
     if config["trees"] is not None:
         sizes = [max(1, round(n * whole_number("trees", config["trees"]) / max(sizes))) for n in sizes]

@@ -59,14 +59,17 @@ def find(setting: Setting) -> list[Tensor]:
             x = _moved(setting, unknown)
             t = torch.full_like(x[:, 0], setting.problem.horizon)
             outputs += [x, *(function.unchecked(t, x.detach()) for function in equation.functions())]
-        return [output.clone() for output in outputs if output.requires_grad]
+        return [output for output in outputs if output.requires_grad]
 
-    with torch.enable_grad():
-        if not use_everything():
-            return []
-    (first, _), (second, outputs) = trace(use_everything), trace(use_everything)
-    earlier = [tensor for key, tensor in second.captured.items() if key in first.captured]  # seen twice
-    stops, roots = {tensor.grad_fn: tensor for tensor in earlier}, [output.grad_fn for output in outputs]
+    first, outputs = trace(use_everything)
+    if not (outputs or first.found.jump):
+        return []
+    second, outputs = trace(use_everything)
+    read = {key: tensor for key, tensor in second.captured.items() if key in first.captured}  # seen twice
+    earlier = [tensor for tensor in read.values() if tensor.grad_fn]
+    # What only feeds a jump is not in the graph. It counts too, so that asking for its derivative is refused.
+    roots = [tensor.clone().grad_fn for tensor in [*outputs, *(read.values() if second.found.jump else ())]]
+    stops = {tensor.grad_fn: tensor for tensor in earlier}
     found = _frontier(roots, stops)
     behind = _frontier([parent for node in stops if node for parent, _ in node.next_functions], stops)
     if len(stops) < len(earlier) or found.keys() & behind.keys():
@@ -82,12 +85,13 @@ def require_unbiased(setting: Setting, of_gradient: bool) -> None:
     for unknown, equation in enumerate(model.equations):
         with torch.no_grad():
             stop = places(model, unknown, setting.points, setting.seed)
-        x, inner = stop.x.clone().requires_grad_(paths_move), equation.diffusion._functions.values()
+        inner = equation.diffusion._functions.values()
         # Euler's weight holds the coefficients' derivatives, which jump where they have a kink.
         has_weight = equation.diffusion._differentiates_coefficients and (of_gradient or unknown in model.marked)
         for function in [*equation.functions(), *inner]:
-            flaws = trace(functools.partial(function.unchecked, stop.t, x))[0].found
-            _refuse(function.name, flaws.jump or (flaws.kink if has_weight and function in inner else None))
+            at = functools.partial(function.unchecked, stop.t)
+            for flaws in [trace(functools.partial(at, stop.x))[0].found, *[smoothness_in(at, stop.x)] * paths_move]:
+                _refuse(function.name, flaws.jump or (flaws.kink if has_weight and function in inner else None))
         for v in setting.surrogates if paths_move else ():
             _refuse("the surrogate's derivatives", smoothness_in(functools.partial(v.unchecked, stop.t), stop.x).bend)
 

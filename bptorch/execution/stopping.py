@@ -10,7 +10,8 @@ from bptorch.errors import positive_number, real_number, whole_number
 from bptorch.statistics.reliability import Verdict
 
 DEFAULT_TREES = 100_000
-# Work is counted in numbers: a particle's step times its d coordinates. A core does some 2e8 a second.
+# Work is counted in numbers: a particle's step times its d coordinates.
+WORK_PER_SECOND = 1e8  # roughly, on one core
 LEAST_WORK = 3e8  # before a run may give up
 MOST_WORK = 1e12  # that a tolerance may need, unless `trees` or `max_seconds` sets another limit
 PATIENCE = 8  # a run waits for a trustworthy error bar until it has this many times the trees
@@ -50,11 +51,11 @@ class Goal:
         """The standard error that is good enough for this value."""
         return np.maximum(self.atol or 0.0, (self.rtol or 0.0) * np.abs(value))
 
-    def expected_trees(self, points: int, variance: float, mean: float) -> float:
-        """A guess at the trees per point, without looking at the clock."""
+    def expected_trees(self, points: int, variance: float, mean: float, work: float) -> float:
+        """A guess at the trees per point from one tree's variance, mean and work, without looking at the clock."""
         tolerance = float(self.tolerance(mean))
         needed = variance / tolerance / tolerance if tolerance and variance > 0 else math.inf
-        return min(self.trees or math.inf, (self.max_seconds or math.inf) * 2e6 / points, needed)
+        return min(self.trees or math.inf, (self.max_seconds or math.inf) * WORK_PER_SECOND / work / points, needed)
 
     def shortfall(self, value: np.ndarray, verdict: Verdict) -> float:
         """The factor on the trees that the tolerance needs at best, over the points that are trusted."""

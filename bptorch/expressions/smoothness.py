@@ -18,14 +18,15 @@ _SMOOTH = """add radd sub rsub subtract mul rmul multiply neg negative pos squar
     logaddexp sum mean prod var cumsum cumprod dot mv mm bmm matmul rmatmul einsum linear bilinear addmm addcmul
     outer inner linalg_vecdot lerp layer_norm getitem setitem get select index_select narrow unbind split chunk
     cat concat concatenate stack hstack column_stack view reshape flatten unflatten squeeze unsqueeze expand
-    expand_as repeat tile roll flip t transpose permute adjoint diag diag_embed diagonal contiguous clone to
+    expand_as view_as reshape_as repeat tile roll flip t transpose permute adjoint diag diag_embed diagonal contiguous clone to
     type_as float double broadcast_tensors broadcast_to where dropout requires_grad"""
 _BENDS = "elu celu softsign"  # one continuous derivative
 _KINKS = """abs absolute relu relu6 leaky_relu prelu selu hardtanh hardsigmoid hardswish softshrink clamp clamp_min
     clamp_max clip maximum minimum fmax fmin max min amax amin sort topk median"""
 _JUMPS = """lt le gt ge eq ne less less_equal greater greater_equal sign sgn signbit heaviside floor ceil round
     trunc frac floor_divide floordiv remainder mod fmod argmax argmin argsort bucketize searchsorted threshold
-    hardshrink copysign atan2 arctan2 bool int long detach item numpy tolist array"""
+    hardshrink copysign atan2 arctan2 bool int long"""
+_CUTS = ("detach", "item", "numpy", "tolist", "array")
 _NORMS = "norm linalg_norm linalg_vector_norm hypot"
 _ROOTS = "sqrt pow rpow std"
 _KINDS = {
@@ -76,7 +77,7 @@ class Tracer(TorchFunctionMode):
     def __init__(self, inputs: list[Tensor] | None = None) -> None:
         super().__init__()
         self.found = Smoothness()
-        self.captured: dict[int, Tensor] = {}  # results of earlier computations that were read
+        self.captured: dict[int, Tensor] = {}  # what was read, requires grad, and was not made here
         self._everything = inputs is None
         self._tracked = {id(tensor): tensor for tensor in inputs or ()}
         self._made: dict[int, Tensor] = {}
@@ -92,22 +93,25 @@ class Tracer(TorchFunctionMode):
         inputs = list(tensors_in((args, kwargs)))
         for tensor in inputs:
             self.notice(tensor)
-        followed = [tensor for tensor in inputs if self._follows(tensor)]
-        result = func(*args, **(kwargs or {}))
         name = getattr(func, "__name__", "?").strip("_")
+        borrows_form = name == "to" or name.endswith("_as")  # `a.to(x)` reads no value of x
+        followed = [tensor for tensor in (inputs[:1] if borrows_form else inputs) if self._follows(tensor)]
+        result = func(*args, **(kwargs or {}))
         outputs = list(tensors_in(args[0] if name == "setitem" else result))
         self._made.update((id(tensor), tensor) for tensor in outputs)
-        if followed and not name.endswith("_like") and not name.startswith("new_"):
+        if followed and not name.endswith("_like") and not name.startswith(("new_", "isfinite", "isnan", "isinf")):
             bent = self._classify(name, args, followed, outputs)
             self._tracked.update((id(tensor), tensor) for tensor in outputs)
             self._bent.update(id(tensor) for tensor in outputs if bent)
         return result
 
     def notice(self, tensor: Tensor) -> None:
-        """Record a tensor that was computed out of sight: earlier, or by TorchScript."""
-        if tensor.grad_fn is not None and id(tensor) not in self._made and id(tensor) not in self._tracked:
-            self.captured[id(tensor)] = self._tracked[id(tensor)] = tensor
-            self._flag("unknown", "code that cannot be traced")
+        """Record a leaf, or a tensor that was computed out of sight: earlier, or by TorchScript."""
+        if tensor.requires_grad and id(tensor) not in self._made and id(tensor) not in self._tracked:
+            self.captured[id(tensor)] = tensor
+            if tensor.grad_fn is not None:
+                self._tracked[id(tensor)] = tensor
+                self._flag("unknown", "code that cannot be traced")
 
     def _classify(self, name: str, args: Any, followed: list[Tensor], outputs: list[Tensor]) -> bool:
         kind = _KINDS.get(name) or _KINDS.get(name.removeprefix("i")) or "unknown"
@@ -122,8 +126,10 @@ class Tracer(TorchFunctionMode):
             kind = "kink" if followed[0].numel() == outputs[0].numel() else "bend"
         elif kind == "root" and bent:
             kind = "unknown"
-        if outputs and not any(tensor.requires_grad for tensor in outputs):
-            kind = "jump"
+        if name in _CUTS or (outputs and not any(t.requires_grad for t in outputs)):
+            # Cutting a parameter out of the graph is the user's choice; cutting an input out loses a derivative.
+            chosen = self._everything and (name in (*_CUTS, "get") or not torch.is_grad_enabled())
+            kind = "smooth" if chosen else "jump"
         if kind not in ("smooth", "root") and (outputs or kind == "jump"):
             self._flag(kind, name)
         return bent or kind != "smooth"

@@ -10,6 +10,7 @@ from bptorch.errors import ProblemError
 from bptorch.strategies.base import PAPER_LIFETIME, Batch, Pilot, Strategy
 from bptorch.strategies.importance import Importance
 from bptorch.strategies.plain import Plain
+from bptorch.strategies.split_tuning import expected_trees
 from bptorch.strategies.splitting import Splitting
 
 RARE = 0.01  # the share of paths that pay, below which a change of law is tried
@@ -33,7 +34,7 @@ class Auto(Strategy):
         if _is_rare(pilot):
             rival: Strategy = Importance().tune(pilot)
             return rival if _loss(pilot, rival) < (loss or math.inf) * MARGIN else splitting
-        trees = max(pilot._trees(found.total.variance, found.mean) for found in measures) * pilot._all_points
+        trees = expected_trees(pilot, measures)
         return Plain() if trees >= 50 * TRIAL and _loss(pilot, Plain()) * MARGIN < loss else splitting
 
     def sample(self, batch: Batch) -> Samples:

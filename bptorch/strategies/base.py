@@ -50,20 +50,18 @@ class Batch:
 class Pilot:
     """Draws for tuning, on streams that no estimate uses, at a few of the query points.
 
-    `trees` is the run's expected number of trees per point, given one tree's variance and the mean.
+    `trees` is the run's expected number of trees per point, given one tree's variance, mean and work.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        points: Points,
-        gradient: bool,
-        noise: Callable[[int], Noise],
-        trees: Callable[[float, float], float],
-    ) -> None:
-        self._model, self._gradient, self._trees = model, gradient, trees
-        self._all_points, self._points = len(points), points.spread(16)
+    def __init__(self, model: Model, points: Points, gradient: bool, noise: Callable[[int], Noise], trees: Callable[[float, float, float], float]) -> None:
+        self._model, self._gradient, self._expected = model, gradient, trees
+        open_points = points[points.left > 0] if points.left.any() else points  # t = T tells nothing
+        self._all_points, self._points = len(points), open_points.spread(16)
         self._noise, self._streams = noise, itertools.count()
+
+    def _trees(self, variance: float = math.inf, mean: float = 0.0, work: float = 1.0) -> float:
+        """The trees that the run is expected to have, at all its points together."""
+        return self._expected(variance, mean, work * (self._model.dim + OVERHEAD)) * self._all_points
 
     def noise(self) -> Noise:
         """A fresh stream."""

@@ -115,7 +115,7 @@ class Importance(Strategy):
         model, fitted = pilot._model, self
         if all(part is not None for part in (self.lifetime, self.probabilities, self.shift)):
             return self
-        budget = pilot._trees(math.inf, 0.0) * pilot._all_points
+        budget = pilot._trees()
         for _ in range(ROUNDS):
             trees = int(min(pilot._capacity(fitted), 2**15, max(2**11, budget / 50)))
             trials = [fitted._trial(pilot, trees, unknown) for unknown in range(len(model.equations))]

@@ -11,11 +11,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from bptorch.branching.moving import weight_of
 from bptorch.branching.noise import Noise
-from bptorch.branching.split import Branching, Crowd, Plan, Rates, SplitTrees
+from bptorch.branching.split import Branching, Plan, Rates, SplitTrees
+from bptorch.branching.crowds import Crowd
 from bptorch.branching.split_roots import Roots
 from bptorch.branching.survey import Sizes, survey, walk
 from bptorch.expressions.calculus import gradient, tracking
@@ -28,8 +30,6 @@ PROBES = 256
 SMALL_CALL = 50_000  # trees in all, below which no pilot trees are grown
 PILOT_SHARE = 0.05
 ROOT_RATES = (1 / 128, 1.0)
-TINY_CALL = 4_096  # trees in all, up to which Python's overhead outweighs what optional ghosts gain
-GHOSTS, MANY_GHOSTS = 4, 256  # copies of a subtree; where gradients multiply, the tail is heavy without many
 MOST_CLASSES = 16  # kinds of sample below the root that are tuned; each costs a fold
 
 
@@ -86,8 +86,9 @@ def may_differentiate(pilot: Pilot, unknown: int) -> bool:
 def first_plans(pilot: Pilot) -> list[Plan]:
     """Rates in proportion to each term's share of the solution."""
     model, points = pilot._model, pilot._points
-    sizes = survey(model, points, len(_probe_starts(pilot)) // len(points), pilot.noise(), pilot._gradient)
     span = max(float(points.left.max()), 1e-6 * model.horizon)
+    start = Points(torch.full_like(points.left, span), points.x)  # sizes compare only over one length of time
+    sizes = survey(model, start, len(_probe_starts(pilot)) // len(points), pilot.noise(), pilot._gradient)
     levels, spreads = zip(*(_scales(model, k, size, span) for k, size in enumerate(sizes)), strict=True)
     plans = []
     for k, (equation, size) in enumerate(zip(model.equations, sizes, strict=True)):
@@ -103,10 +104,7 @@ def first_plans(pilot: Pilot) -> list[Plan]:
             rates.append(Rates(root, strength, 2 * strength * contrast * span**0.5, strength, typical or 1.0))
         score = float(np.median(size.score.mean(1))) / contrast
         score = score if 0 < score < math.inf else 1.0
-        multiply = any(sum(child.marked for child in term.children) > 1 for term in equation.terms)
-        tiny = pilot._trees(math.inf, 0.0) * pilot._all_points <= TINY_CALL
-        ghosts = MANY_GHOSTS if multiply else 1 if tiny else GHOSTS
-        plans.append(Plan(shift, may_differentiate(pilot, k), score, ghosts, tuple(rates)))
+        plans.append(Plan(shift, may_differentiate(pilot, k), score, tuple(rates)))
     return plans
 
 
@@ -140,7 +138,7 @@ class Measure(NamedTuple):
 
 
 def _class_of(branching: Branching) -> tuple[int, bool, int]:
-    return branching.kind.unknown, branching.kind.slope, branching.index
+    return branching.parents.kind.unknown, branching.parents.kind.slope, branching.index
 
 
 def _subtree_work(grown: Roots) -> dict[Branching, float]:
@@ -149,8 +147,8 @@ def _subtree_work(grown: Roots) -> dict[Branching, float]:
     below: dict[Crowd, float] = defaultdict(float)
     for layer in reversed(grown.trees.layers):
         works.update({b: b.work + sum(below[child] for child in b.children) for b in layer.branchings})
-        each = (layer.work + sum(works[b] for b in layer.branchings)) / len(layer.crowd.left)
-        below.update({member: each * len(member.left) for member in layer.members})
+        each = (layer.work + sum(works[b] for b in layer.branchings)) / len(layer.paid)
+        below.update({member: each * len(member.x) for member in layer.members})
     return works | {b: b.work + sum(below[child] for child in b.children) for b in grown.branchings}
 
 
@@ -158,8 +156,8 @@ def _jitter(chosen: tuple[int, bool, int], noise: Noise, branching: Branching) -
     """Change one kind's weights by a quarter, up or down: the roots then change by a quarter of its noise."""
     if _class_of(branching) != chosen or branching.rows is None:
         return branching.weight
-    count = len(branching.rows) // branching.kind.copies
-    return (branching.weight.view(-1, count) * (1 + noise.normal(count).sign() / 4)).flatten()
+    signs = noise.normal(len(branching.parents.left)).sign()
+    return branching.weight * (1 + branching.parents.each(signs, branching.mirrored) / 4)
 
 
 def measure(batch: Batch, plans: list[Plan]) -> Measure:
@@ -234,15 +232,20 @@ def tune(
     """The tuned plans, and what the last pilot batches showed, if the run is large enough for any."""
     plans = first = first_plans(pilot)
     measures: list[Measure] = []
-    per_point, spent = pilot._trees(math.inf, 0.0), 0
+    spent = 0
     for size in (2**10, 2**12, 2**13, 2**14):
-        total = per_point * pilot._all_points
+        total = expected_trees(pilot, measures)
         if total < SMALL_CALL or spent + size > PILOT_SHARE * total:
             break
         room = pilot._capacity_at(max(found.total.work for found in measures)) if measures else capacity(plans)
         spent, size = spent + size, min(size, room)
-        group = min(group_size(int(min(per_point, 2**40))), power_of_two(size / max(16, 2 * len(pilot._points))))
+        largest = power_of_two(size / max(16, 2 * len(pilot._points)))
+        group = min(group_size(math.ceil(min(total / pilot._all_points, 2**40))), largest)
         measures = [measure(pilot.batch(size, group, k), plans) for k in range(len(plans))]
-        per_point = max(pilot._trees(found.total.variance, found.mean) for found in measures)
         plans = _improved(pilot._model, plans, first, measures, pilot._gradient)
     return plans, measures
+
+
+def expected_trees(pilot: Pilot, measures: list[Measure]) -> float:
+    """The size of the run, as far as the pilot can tell."""
+    return max((pilot._trees(m.total.variance, m.mean, m.total.work) for m in measures), default=pilot._trees())

@@ -7,7 +7,7 @@ import torch
 
 from bptorch.branching.forest import Samples
 from bptorch.branching.split import Plan, Rates
-from bptorch.errors import ProblemError, positive_number, real_number, whole_number
+from bptorch.errors import ProblemError, positive_number, real_number
 from bptorch.problems.model import Model
 from bptorch.strategies import split_tuning
 from bptorch.strategies.base import Batch, Pilot, Strategy, even_group, power_of_two
@@ -55,7 +55,6 @@ class Splitting(Strategy):
                     real_number("shift", entry["shift"]),
                     bool(entry["pathwise"]),
                     positive_number("score", entry["score"]),
-                    whole_number("ghosts", entry["ghosts"]),
                     tuple(Rates(*(positive_number("a rate", rate) for rate in rates)) for rates in entry["rates"]),
                 )
                 for entry in self.tuning

@@ -1,0 +1,97 @@
+"""Right, or clearly flagged."""
+
+import pytest
+import torch
+from helpers import STRATEGIES, assert_close, heat
+
+import bptorch as bp
+from bptorch.execution import runner
+
+
+@pytest.mark.parametrize("strategy", ["auto", "plain"])
+@pytest.mark.parametrize(
+    "problem",
+    [
+        heat("1", "u^2", horizon=1.1),
+        heat("1", "-u^2", horizon=1.3),
+        bp.load("allen_cahn_wave", horizon=1.5),
+        bp.load("hjb", c=10, dim=10),
+    ],
+)
+def test_a_series_that_diverges_is_flagged(problem, strategy):
+    with pytest.warns(bp.ReliabilityWarning, match="surrogate"):
+        result = bp.estimate(problem, trees=2000, strategy=strategy, seed=1)
+    assert not result.reliable and "(unreliable)" in str(result)
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+def test_flags_are_per_point(strategy):
+    with pytest.warns(bp.ReliabilityWarning, match="at 1 of 2 points"):
+        result = bp.estimate(heat("1", "u^2", horizon=1.1), t=[0, 0.9], trees=1e4, strategy=strategy, seed=2)
+    assert result.reliable.tolist() == [False, True]
+    assert_close(result.value[1], result.stderr[1], 1.25, 0.02)
+
+
+@pytest.mark.parametrize(
+    ("problem", "options", "message"),
+    [
+        (heat("abs(x)^-0.8"), {}, "heavy tail"),
+        (heat("x > 3.7"), {"trees": 2e4}, "few large samples|heavy tail|no sample differed"),
+        (heat("x > 9"), {}, "no sample differed"),
+        (heat(), {"trees": 5}, "fewer than 16"),
+        (heat("1e6 + cos(x)"), {"strategy": "auto"}, "dtype can resolve"),
+        (heat("3e38 * sign(x)"), {}, "overflowed"),
+    ],
+)
+def test_each_doubt_says_why(problem, options, message):
+    with pytest.warns(bp.ReliabilityWarning, match=message):
+        assert not bp.estimate(problem, **{"strategy": "plain", "seed": 3, **options}).reliable
+
+
+def test_an_answer_without_randomness_is_not_doubted():
+    result = bp.estimate(heat("2", "-u"), rtol=1e-4, seed=4)
+    assert_close(result.value, result.stderr, 2 / torch.e, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("problem", "stop", "message"),
+    [
+        (heat("1", "-u^2", horizon=1.2), {"atol": 10}, "cannot be trusted"),
+        (heat("x > 9"), {"rtol": 0.1, "strategy": "plain"}, "cannot be trusted"),
+        (heat(), {"atol": 1e-12, "strategy": "plain"}, "it needs some"),
+        (heat("sin(x)"), {"rtol": 1e-3, "strategy": "plain"}, "give atol"),
+    ],
+)
+def test_a_tolerance_out_of_reach_ends_with_a_warning(problem, stop, message, monkeypatch):
+    monkeypatch.setattr(runner, "LEAST_WORK", 3e7)  # only to keep the test short
+    with pytest.warns(bp.ReliabilityWarning, match=f"was not met: .*{message}"):
+        bp.estimate(problem, seed=5, **stop)
+
+
+@pytest.mark.parametrize("strategy", ["plain", "resampling", "importance"])
+def test_an_explosion_meets_the_limit(strategy):
+    with pytest.raises(bp.BudgetError, match="the limit is"):
+        bp.estimate(heat("1", "u^3", dim=200, horizon=30), strategy=strategy, seed=6)
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+@pytest.mark.parametrize(
+    ("problem", "name"),
+    [
+        (heat("sqrt(x + 3)"), "terminal gave NaN at t = 1"),
+        (heat(f="exp(99 * (x < -2.5)) * u^2 / 9", horizon=0.9), r"coefficient of u \* u .* gave an infinity at t = 0"),
+    ],
+)
+def test_nan_is_reported_with_its_function_and_point(problem, name, strategy):
+    with pytest.raises(bp.ProblemError, match=rf"{name}.*, x = \[-[234]"):
+        bp.estimate(problem, strategy=strategy, seed=7)
+
+
+@pytest.mark.filterwarnings("ignore::bptorch.ReliabilityWarning")
+@pytest.mark.parametrize("strategy", STRATEGIES)
+def test_intervals_cover(strategy):
+    """Copies of a point are independent runs. With 600, 95% coverage is seen as 92% once in 2,500 tries."""
+    result = bp.estimate(bp.load("ou_burgers"), torch.ones(600, 1), trees=2000, strategy=strategy, seed=8)
+    low, high = result.interval()
+    assert result.reliable.float().mean() > 0.8
+    assert 0.92 < ((low < 0.1407392) & (high > 0.1407392))[result.reliable].float().mean() < 0.98

@@ -1,0 +1,70 @@
+import math
+
+import pytest
+
+import bptorch as bp
+from bptorch.studies.reference import reference
+from bptorch.theory import Bounds, expected_particles
+
+
+@pytest.mark.parametrize(("t", "n"), [(1, 2), (30, 1.5), (2000, 1), (5, 0.5), (1, 0)])
+def test_exponential_lifetimes_have_a_closed_form(t, n):
+    exact = 1 + t if n == 1 else 1 + n * math.expm1((n - 1) * t) / (n - 1)
+    assert expected_particles(t, n, bp.Gamma(1, 1)) == pytest.approx(exact)
+
+
+def test_ratios_of_table_3():
+    counts = [
+        expected_particles(1, 2, bp.Gamma(*law)) for law in [(0.5, 1), (0.5, 2.5), (0.5, 5), (0.4, 2.5), (0.4, 5)]
+    ]
+    assert [count / counts[1] for count in counts] == pytest.approx([6.76, 1, 0.48, 2.37, 0.84], abs=0.006)
+
+
+def test_constants_for_brownian_motion():
+    bounds = Bounds.brownian(sup_g=0.1, lipschitz_g=0.5, sigma=2, directions=[[1]], terms=[(0.1, 2)])
+    assert (bounds.c1, bounds.c2) == pytest.approx((1.25**2 * 1.5, 0.25))
+
+
+def test_condition_i_and_its_horizon():
+    """With kappa = 1/2, condition (ii) never holds, and (i) needs `erfc(sqrt(T / theta)) >= sqrt(c1)`."""
+    bounds = Bounds(c1=math.erfc(0.5) ** 2, c2=1, terms=[(0.01, 2)])
+    assert bounds.longest_horizon() == pytest.approx(0.625)
+    assert bounds.condition_i(0.6) and not bounds.condition_i(0.65) and not bounds.condition_ii(1e-6)
+    weak = Bounds(c1=1e-9, c2=4, terms=[(0.05, 2), (0.01, 0)])
+    assert weak.longest_horizon() == pytest.approx(-2.5 * math.log(0.2 * math.sqrt(2.5 * math.pi)))
+
+
+def test_condition_ii_is_the_life_of_the_ode():
+    """For one quadratic term the integral is `1 / (C2-hat |c| C1-hat)`."""
+    bounds = Bounds(c1=2, c2=3, terms=[(0.2, 2)], q=4, lifetime=bp.Gamma(1 / 3, 1))
+    horizon = bounds.longest_horizon()
+    assert bounds.c2_hat(horizon) == pytest.approx(3 * (0.2 * math.gamma(1 / 3) * math.exp(horizon)) ** 3)
+    assert horizon == pytest.approx(1 / (bounds.c2_hat(horizon) * 0.2 * bounds.c1_hat(horizon)))
+    assert Bounds(c1=2, c2=3, terms=[(0.2, 2)]).longest_horizon() == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "value"),
+    [
+        ("ou_power", {}, 0.1403655),
+        *(("ou_burgers", {"dim": d, "c": c}, u) for d, c, u in [(1, 0.15, 0.1407392), (1, 0.3, 0.1520789), (2, 0.15, 0.0995177)]),
+        *(
+            ("ou_square", {"dim": d, "c": c, "a": a}, u)
+            for d, c, a, u in [
+                (1, 0.08, 1, 0.1437728), (1, 0.2, 1, 0.1661403), (2, 0.04, 1, 0.0989248), (2, 0.05, 1, 0.1005644),
+                (2, 0.1, 1, 0.1093682), (2, 0.2, 1, 0.1303254), (2, 0.05, 2, 0.2187364), (2, 0.05, 3, 0.3577708),
+                (3, 0.15, 1, 0.1033562),
+            ]
+        ),
+        ("cos", {"dim": 10, "nonlinearity": "k"}, 0.3107209),
+        ("allen_cahn", {}, 0.0527814),
+        ("allen_cahn", {"dim": 10, "horizon": 2}, 0.4338226),
+        ("hjb", {}, 4.590162),
+    ],
+)  # fmt: skip
+def test_finite_differences(name, changes, value):
+    assert reference(bp.load(name, **changes)) == pytest.approx(value, rel=1e-6)
+
+
+def test_no_reference_is_made_up():
+    assert reference(bp.load("ou_power", dim=2, terminal="x[0]^2")) is None
