@@ -28,7 +28,9 @@ def test_table_1(dim, strategy):
 
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
-@pytest.mark.parametrize(("name", "term"), [*((n, "burgers") for n in DYNAMICS), *(("brownian", t) for t in [*TERMS][1:])])
+@pytest.mark.parametrize(
+    ("name", "term"), [*((n, "burgers") for n in DYNAMICS), *(("brownian", t) for t in [*TERMS][1:])]
+)
 def test_value_and_gradient(name, term, strategy):
     trees = (4e4 if strategy == "splitting" else 2e5) / (2 if name == "euler" else 1)
     result = bp.estimate(manufactured(name, [term]), X, TIMES, trees=trees, strategy=strategy, gradient=True, seed=2)

@@ -73,7 +73,9 @@ def merged(crowds: list[Crowd]) -> Crowd:
         first += crowd.left.shape[0]
     paid = [crowd.paid for crowd in crowds if crowd.paid is not None]
     left, x, importance, allowance = parts
-    return Crowd(crowds[0].kind, left, x, importance, allowance, *(torch.cat(some) if some else None for some in (family, paid)))
+    return Crowd(
+        crowds[0].kind, left, x, importance, allowance, *(torch.cat(some) if some else None for some in (family, paid))
+    )
 
 
 def twice(tensor: Tensor) -> Tensor:

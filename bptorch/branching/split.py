@@ -9,8 +9,8 @@ A particle estimates the first part by one antithetic pair of paths. It samples 
 marked particle estimates the whole vector `Du` in the same way. Its weight `W` is large for a short step, so
 it also takes the opposite step, to a "ghost" subtree with the same random numbers; the two nearly cancel.
 
-Trees grow a generation at a time, and
-are then folded back, as sums of products, from the last generation to the root.
+Trees grow a generation at a time, and are then folded back, as sums of products, from the last generation
+to the root.
 """
 
 import dataclasses
@@ -92,11 +92,6 @@ class SplitTrees:
         self.layers: list[Layer] = []
         self._held = 0.0
 
-    def sampled_terms(self, unknown: int) -> list[int]:
-        """Every term but a linear one with a constant coefficient, which is an exact factor."""
-        equation = self.model.equations[unknown]
-        return [i for i, term in enumerate(equation.terms) if i != equation.linear or term.coefficient.field.varies]
-
     def _shift(self, unknown: int, like: Tensor) -> Tensor | None:
         """`a`; a tensor, so that it is differentiated if it is the user's."""
         equation = self.model.equations[unknown]
@@ -171,7 +166,7 @@ class SplitTrees:
         s, weight = self._draw_time(kind, parents.left, source)
         weight, left = weight if share is None else weight * share, parents.left - s
         step = self._move(parents, s, source, mirrored)
-        self._held += count * (1 + mirrored) * max(len(term.children), 0.5)
+        self._held += count * (1 + mirrored) * term.births
         self.tally.work += count * (1 + mirrored) * term.coefficient.cost
 
         t, x, birth = parents.each(self.model.horizon - left, mirrored), step.position, None
@@ -179,7 +174,10 @@ class SplitTrees:
         if index == equation.linear:
             coefficient = coefficient - plan.shift
         if isinstance(term, DriftCorrection):
-            birth = parents.each(self.model.horizon - parents.left, mirrored), twice(parents.x) if mirrored else parents.x
+            birth = (
+                parents.each(self.model.horizon - parents.left, mirrored),
+                twice(parents.x) if mirrored else parents.x,
+            )
         directions, children = term.directions(t, x, birth), []
 
         if term.children:
@@ -188,7 +186,12 @@ class SplitTrees:
             size = (magnitude(coefficient, directions)[:count] / rates.typical + 1) / 2
             if not kind.value:
                 vectors, scale = (part.detach()[:count] for part in weight_of(step))
-                size = size * torch.linalg.vector_norm(vectors, dim=-1) * scale.abs() / (plan.score * math.sqrt(self.model.dim))
+                size = (
+                    size
+                    * torch.linalg.vector_norm(vectors, dim=-1)
+                    * scale.abs()
+                    / (plan.score * math.sqrt(self.model.dim))
+                )
             importance = parents.pooled(size) * (GHOST_IMPORTANCE if mirrored else 1)
             if share is not None:
                 importance = importance * parents.importance * weight.detach() * rates.strength
@@ -213,22 +216,23 @@ class SplitTrees:
     def _layer(self, members: list[Crowd]) -> Layer:
         """Let the crowds pay, unless they have, and draw their branchings."""
         crowd, work = merged(members), self.tally.work
-        kind = crowd.kind
+        kind, equation = crowd.kind, self.model.equations[crowd.kind.unknown]
         paid = self.pay(crowd, self.noise)[kind.slope] if crowd.paid is None else crowd.paid
         assert paid is not None
         layer, rates = Layer(members, paid, self.tally.work - work), self.plans[kind.unknown].rates
-        speeds = {i: rates[i].marked if kind.slope else rates[i].unmarked for i in self.sampled_terms(kind.unknown)}
+        speeds = {i: rates[i].marked if kind.slope else rates[i].unmarked for i in equation.sampled}
         if not speeds:
             return layer
-        terms = self.model.equations[kind.unknown].terms
-        births = sum(speed * max(len(terms[index].children), 0.5) for index, speed in speeds.items())
+        births = sum(speed * equation.terms[index].births for index, speed in speeds.items())
         appetite = self._appetite(crowd, births)
         crowd = dataclasses.replace(crowd, allowance=crowd.allowance / (appetite * births).clamp_min(1))
         for index, speed in speeds.items():
             counts = torch.add(self.noise.uniform(appetite.shape[0]), appetite, alpha=speed).floor_()
             parents, chosen, rows = crowd.repeated(counts)
             if chosen.shape[0]:
-                layer.branchings.append(self.branch(parents, index, (take(appetite, chosen) * speed).reciprocal(), self.noise))
+                layer.branchings.append(
+                    self.branch(parents, index, (take(appetite, chosen) * speed).reciprocal(), self.noise)
+                )
                 layer.branchings[-1].rows = rows
         return layer
 
@@ -257,7 +261,9 @@ class SplitTrees:
             estimates.update(zip(layer.members, total.split([m.x.shape[0] for m in layer.members]), strict=True))
         return estimates
 
-    def contribution(self, branching: Branching, estimates: dict[Crowd, Tensor], weight: Tensor) -> tuple[Tensor | None, Tensor | None]:
+    def contribution(
+        self, branching: Branching, estimates: dict[Crowd, Tensor], weight: Tensor
+    ) -> tuple[Tensor | None, Tensor | None]:
         """What each sample adds to its parent's `u` and `Du`."""
         kind = branching.parents.kind
         term = self.model.equations[kind.unknown].terms[branching.index]

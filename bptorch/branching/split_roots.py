@@ -10,16 +10,35 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from bptorch.branching.crowds import Crowd, Kind
 from bptorch.branching.forest import Samples
 from bptorch.branching.noise import SobolNoise
 from bptorch.branching.split import ALLOWANCE, Branching, SplitTrees
-from bptorch.branching.crowds import Crowd, Kind
 from bptorch.problems.query import Points
 
 
 def samples_per_group(rate: float, group: int) -> int:
     """The power of two nearest to `rate * group`, from 1 up to the group's size."""
     return min(group, 1 << max(0, round(math.log2(rate * group))))
+
+
+def _paid_up(trees: SplitTrees, siblings: list[Crowd], source: SobolNoise) -> list[Crowd]:
+    """The root's children after their payments. Where those are large, `u` probably is, and they branch more.
+
+    A child's branchings are independent of the payments, so their rates may depend on them without bias.
+    """
+    payments = [trees.pay(child, source)[child.kind.slope] for child in siblings]
+    excesses = [_excess(paid.detach()) for paid in payments if paid is not None]
+    return [
+        replace(child, paid=paid, importance=math.prod(excesses, start=child.importance * own))
+        for child, paid, own in zip(siblings, payments, excesses, strict=True)
+    ]
+
+
+def _excess(paid: Tensor) -> Tensor:
+    """Each payment's size over the mean size, and at least 1."""
+    size = paid.abs() if paid.dim() == 1 else torch.linalg.vector_norm(paid, dim=-1)
+    return (size / size.mean()).nan_to_num_(1.0, 1.0).clamp_min_(1)
 
 
 class Roots:
@@ -39,10 +58,10 @@ class Roots:
         self.paid = trees.pay(*crowd(group))
         self.payment_work = trees.tally.work
         self.branchings: list[Branching] = []
-        for index in trees.sampled_terms(unknown):
+        for index in trees.model.equations[unknown].sampled:
             parents, source = crowd(samples_per_group(trees.plans[unknown].rates[index].root, group))
             work, branching = trees.tally.work, trees.branch(parents, index, None, source)
-            branching.children = [replace(c, paid=trees.pay(c, source)[c.kind.slope]) for c in branching.children]
+            branching.children = _paid_up(trees, branching.children, source)
             branching.work = trees.tally.work - work
             self.branchings.append(branching)
         trees.grow([child for branching in self.branchings for child in branching.children])

@@ -66,7 +66,8 @@ def _case(config: Mapping[str, Any], data: Mapping[str, Any], name: str, entry: 
             raise unknown_name("key of a case", key, CASE_KEYS)
     keys = ["paper_sizes"] * (config["scale"] == "paper") + ["sizes"]
     sizes = [
-        whole_number("a size", n) for n in next((s[k] for k in keys for s in (entry, config["study"]) if s.get(k)), DEFAULT_SIZES)
+        whole_number("a size", n)
+        for n in next((s[k] for k in keys for s in (entry, config["study"]) if s.get(k)), DEFAULT_SIZES)
     ]
     if config["trees"] is not None:
         sizes = [max(1, round(n * whole_number("trees", config["trees"]) / max(sizes))) for n in sizes]

@@ -35,6 +35,7 @@ class Term:
             for factor in monomial.factors
             for name in factor.unknowns
         )
+        self.births = max(len(self.children), 0.5)  # what one sample costs, in particles
 
     def directions(self, t: Tensor, x: Tensor, birth: tuple[Tensor, Tensor] | None) -> list[Tensor | None]:
         """Each factor's `b` at the points of branching; `None` stands for ones. A row per point has two axes."""
@@ -90,6 +91,8 @@ class Equation:
             self.terms.append(DriftCorrection(diffusion._functions["drift"], name, unknowns))
         own = (Child(unknowns.index(name), False),)
         self.linear = next((index for index, term in enumerate(self.terms) if term.children == own), None)
+        # A linear term with a constant coefficient is an exact factor, which split trees need not sample.
+        self.sampled = [i for i, term in enumerate(self.terms) if i != self.linear or term.coefficient.field.varies]
 
     @property
     def nonlinearity(self) -> Polynomial:

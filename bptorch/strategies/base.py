@@ -53,7 +53,14 @@ class Pilot:
     `trees` is the run's expected number of trees per point, given one tree's variance, mean and work.
     """
 
-    def __init__(self, model: Model, points: Points, gradient: bool, noise: Callable[[int], Noise], trees: Callable[[float, float, float], float]) -> None:
+    def __init__(
+        self,
+        model: Model,
+        points: Points,
+        gradient: bool,
+        noise: Callable[[int], Noise],
+        trees: Callable[[float, float, float], float],
+    ) -> None:
         self._model, self._gradient, self._expected = model, gradient, trees
         open_points = points[points.left > 0] if points.left.any() else points  # t = T tells nothing
         self._all_points, self._points = len(points), open_points.spread(16)

@@ -14,15 +14,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bptorch.branching.crowds import Crowd
 from bptorch.branching.moving import weight_of
 from bptorch.branching.noise import Noise
 from bptorch.branching.split import Branching, Plan, Rates, SplitTrees
-from bptorch.branching.crowds import Crowd
 from bptorch.branching.split_roots import Roots
 from bptorch.branching.survey import Sizes, survey, walk
 from bptorch.expressions.calculus import gradient, tracking
 from bptorch.expressions.smoothness import Smoothness, smoothness_in
-from bptorch.problems.model import Model
+from bptorch.problems.model import Equation, Model
 from bptorch.problems.query import Points
 from bptorch.strategies.base import Batch, Pilot, power_of_two
 
@@ -30,6 +30,7 @@ PROBES = 256
 SMALL_CALL = 50_000  # trees in all, below which no pilot trees are grown
 PILOT_SHARE = 0.05
 ROOT_RATES = (1 / 128, 1.0)
+LEAST_BIRTHS = 0.7  # that a child of the root would have, over the whole horizon
 MOST_CLASSES = 16  # kinds of sample below the root that are tuned; each costs a fold
 
 
@@ -104,8 +105,16 @@ def first_plans(pilot: Pilot) -> list[Plan]:
             rates.append(Rates(root, strength, 2 * strength * contrast * span**0.5, strength, typical or 1.0))
         score = float(np.median(size.score.mean(1))) / contrast
         score = score if 0 < score < math.inf else 1.0
-        plans.append(Plan(shift, may_differentiate(pilot, k), score, tuple(rates)))
+        plans.append(Plan(shift, may_differentiate(pilot, k), score, _with_least_births(equation, rates, span)))
     return plans
+
+
+def _with_least_births(equation: Equation, rates: list[Rates], span: float) -> tuple[Rates, ...]:
+    """Raise the rates below the root to `LEAST_BIRTHS`: for little work, that spares a weak term rare large weights."""
+    births = [(equation.terms[index].births, rates[index]) for index in equation.sampled]
+    unmarked = max(1, LEAST_BIRTHS / (span * sum(count * rate.unmarked for count, rate in births) or 1))
+    marked = max(1, LEAST_BIRTHS / (span**0.5 * sum(count * rate.marked for count, rate in births) or 1))
+    return tuple(rate._replace(unmarked=rate.unmarked * unmarked, marked=rate.marked * marked) for rate in rates)
 
 
 def _scales(model: Model, unknown: int, size: Sizes, span: float) -> tuple[float, float]:

@@ -4,6 +4,8 @@ Many test problems depend on `x` only through `mean(x)` or `norm(x)`. The estima
 module does, to have something independent to compare with.
 """
 
+import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -18,7 +20,9 @@ from bptorch.problems.problem import Problem
 from bptorch.problems.query import placement, query
 
 CELLS = 400
-WIDTH = 9.0  # standard deviations to the edge of the grid
+WIDTH = 7.0  # standard deviations, of the motion without drift, to the edge of the grid
+# An unbounded `g` under a power of `u` blows up far out, where no path goes. Two narrower grids must then agree.
+NARROWER = (4.0, 3.5)
 
 
 @dataclass(frozen=True)
@@ -40,13 +44,28 @@ def reference(problem: Problem, x: object = None, t: float = 0.0) -> float | Non
         exact = problem._solution(problem.horizon - points.left, points.x)
         if exact is not None:
             return float(exact)
-        equation, start, span = problem._model.equations[0], points.x[0], float(points.left)
+        solve = functools.partial(_extrapolated, problem, points.x[0], float(points.left))
         for reduction in (_along_mean, _along_radius):
-            lines = [reduction(equation, start, span, cells) for cells in (CELLS, 2 * CELLS)]
-            if None not in lines:
-                coarse, fine = (_solve(equation, line, problem.horizon, span) for line in lines if line)
-                return (4 * fine - coarse) / 3  # Richardson's extrapolation
+            value = solve(reduction, WIDTH)
+            if value is not None and math.isnan(value):
+                value, check = (solve(reduction, width) or math.nan for width in NARROWER)
+                return value if math.isclose(value, check, rel_tol=1e-5) else None
+            if value is not None:
+                return value
     return None
+
+
+def _extrapolated(
+    problem: Problem, start: Tensor, span: float, reduction: Callable[..., _Line | None], width: float
+) -> float | None:
+    """Richardson's extrapolation from two grids; `None` if the problem does not reduce, NaN if it blows up."""
+    equation, values = problem._model.equations[0], []
+    for cells in (CELLS, 2 * CELLS):
+        line = reduction(equation, start, span, cells, width)
+        if line is None:
+            return None
+        values.append(_solve(equation, line, problem.horizon, span))
+    return (4 * values[1] - values[0]) / 3
 
 
 def _f(equation: Equation, t: float, x: Tensor, u: Tensor, gradient: Tensor) -> Tensor:
@@ -68,8 +87,16 @@ def _solve(equation: Equation, line: _Line, horizon: float, span: float) -> floa
         return result
 
     final = equation.terminal.rows(torch.full_like(line.x[:, 0], horizon), line.x).numpy().copy()
-    solution = integrate.solve_ivp(rate, (0, span), final, "LSODA", rtol=1e-9, atol=1e-11, lband=1, uband=1)
-    return line.read(solution.y[:, -1]) if solution.success else float("nan")
+    ceiling = 1e6 * (1 + np.abs(final).max())
+
+    def headroom(_: float, u: np.ndarray) -> float:
+        return float(ceiling - np.abs(u).max())
+
+    headroom.terminal = True  # type: ignore[attr-defined]
+    solution = integrate.solve_ivp(
+        rate, (0, span), final, "LSODA", events=headroom, rtol=1e-9, atol=1e-11, lband=1, uband=1
+    )
+    return line.read(solution.y[:, -1]) if solution.status == 0 else math.nan
 
 
 def _agree(equation: Equation, span: float, pairs: list[tuple[Tensor, Tensor]]) -> bool:
@@ -95,7 +122,7 @@ def _wiggle(rows: int, like: Tensor) -> Tensor:
     return torch.arange(rows * len(like), dtype=like.dtype, device=like.device).view(rows, -1).square().sin()
 
 
-def _along_mean(equation: Equation, start: Tensor, span: float, cells: int) -> _Line | None:
+def _along_mean(equation: Equation, start: Tensor, span: float, cells: int, width: float) -> _Line | None:
     def motion(t: float, x: Tensor) -> Tensor:
         drift, sigma = _generator_parts(equation, t, x)
         return torch.stack([drift.mean(1), sigma.mean(2).square().sum(0)])
@@ -107,7 +134,7 @@ def _along_mean(equation: Equation, start: Tensor, span: float, cells: int) -> _
     ):
         return None
     speed, spread = motion(0, start[None])[:, 0].tolist()
-    h = (WIDTH * (spread * span) ** 0.5 + abs(speed) * span) / (cells // 2)
+    h = (width * (spread * span) ** 0.5 + abs(speed) * span) / (cells // 2)
     x = (start.mean() + h * torch.arange(-cells // 2, cells // 2 + 1, dtype=start.dtype, device=start.device))[
         :, None
     ] * ones
@@ -120,7 +147,7 @@ def _along_mean(equation: Equation, start: Tensor, span: float, cells: int) -> _
     return _Line(x, ones / len(start), generator, lambda u: float(u[cells // 2]))
 
 
-def _along_radius(equation: Equation, start: Tensor, span: float, cells: int) -> _Line | None:
+def _along_radius(equation: Equation, start: Tensor, span: float, cells: int, width: float) -> _Line | None:
     dim, loose = len(start), _wiggle(5, start) + 0.5
     unit, radii = torch.eye(1, dim, dtype=start.dtype, device=start.device), loose.norm(dim=1, keepdim=True)
     drift, sigma = equation.diffusion.coefficients(radii[:, 0], loose)
@@ -132,7 +159,7 @@ def _along_radius(equation: Equation, start: Tensor, span: float, cells: int) ->
     ):
         return None
     variance, cells = float(sigma) ** 2, cells * (1 + dim // 300)
-    h = (variance * span) ** 0.5 * (dim**0.5 + WIDTH) / cells
+    h = (variance * span) ** 0.5 * (dim**0.5 + width) / cells
     outer = np.arange(1, cells + 1)  # finite volumes, with each cell's faces at (outer - 1) h and outer h
     ratio = (outer - 1) / outer
     outflow = variance / 2 * dim / (outer * (1 - ratio**dim)) / h**2

@@ -1,0 +1,21 @@
+"""Where the experiments put their tables and figures."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a Markdown table, each row as soon as it is known."""
+    print("\n| " + " | ".join(header) + " |\n|" + " --- |" * len(header))
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def save(figure: Figure, name: str) -> None:
+    """Write the figure to `outputs/`."""
+    path = Path("outputs", f"{name}.png")
+    path.parent.mkdir(exist_ok=True)
+    figure.savefig(path, dpi=90)
+    print(f"\nwrote {path}")
