@@ -105,7 +105,7 @@ def estimate(
         # On draws of their own: see whether the series can converge, and tune the strategy.
         diverges = [found for _, found in threads.map(quiet()(setting.diverges), setting.stretches())]
         context = threads.call(quiet()(lambda: setting.context(diverges)))
-        job = threads.call(quiet()(lambda: setting.job(asked, goal)))
+        job = threads.call(quiet()(lambda: setting.job(asked, goal, context.hopeless)))
 
         # Grow seeded batches of trees, and merge their summaries until the goal is met.
         runner = Runner(job, goal, context, store, started)

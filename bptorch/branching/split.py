@@ -35,7 +35,7 @@ from bptorch.problems.model import DriftCorrection, Model
 
 # The expected size of any generation below one child of a root is held to this. Beyond it the rates give
 # way, so a hopeless problem shows as large weights, which are flagged, and not as a run without end.
-ALLOWANCE = 512.0
+ALLOWANCE, FRUGAL_ALLOWANCE = 512.0, 2.0
 GHOSTS = 8  # generations in which a marked branching has a ghost; with few, squared gradients stay heavy-tailed
 GHOST_IMPORTANCE = 0.65  # a ghost doubles a subtree's work and cancels some of its noise
 
@@ -57,6 +57,7 @@ class Plan(NamedTuple):
     pathwise: bool  # whether marked particles differentiate `g` rather than weight it
     score: float  # the size of `W` that leaves a marked particle's importance unchanged
     rates: tuple[Rates, ...]
+    frugal: bool  # the series diverges, so that large trees and ghosts would only delay the warning
 
 
 @dataclass(eq=False)
@@ -90,6 +91,7 @@ class SplitTrees:
     def __init__(self, model: Model, plans: Sequence[Plan], noise: Noise, tally: Tally) -> None:
         self.model, self.plans, self.noise, self.tally = model, plans, noise, tally
         self.layers: list[Layer] = []
+        self.allowance, self._ghosts = (FRUGAL_ALLOWANCE, 0) if plans[0].frugal else (ALLOWANCE, GHOSTS)
         self._held = 0.0
 
     def _shift(self, unknown: int, like: Tensor) -> Tensor | None:
@@ -162,7 +164,7 @@ class SplitTrees:
         kind, work, count = parents.kind, self.tally.work, parents.x.shape[0]
         equation, plan = self.model.equations[kind.unknown], self.plans[kind.unknown]
         term = equation.terms[index]
-        mirrored = not term.children or (not kind.value and self.tally.generations <= GHOSTS)
+        mirrored = not term.children or (not kind.value and self.tally.generations <= self._ghosts)
         s, weight = self._draw_time(kind, parents.left, source)
         weight, left = weight if share is None else weight * share, parents.left - s
         step = self._move(parents, s, source, mirrored)

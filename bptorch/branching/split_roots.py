@@ -13,7 +13,7 @@ from torch import Tensor
 from bptorch.branching.crowds import Crowd, Kind
 from bptorch.branching.forest import Samples
 from bptorch.branching.noise import SobolNoise
-from bptorch.branching.split import ALLOWANCE, Branching, SplitTrees
+from bptorch.branching.split import Branching, SplitTrees
 from bptorch.problems.query import Points
 
 
@@ -53,7 +53,7 @@ class Roots:
         def crowd(size: int) -> tuple[Crowd, SobolNoise]:
             start = points.repeat(groups * size)
             ones = start.left.new_ones(1).expand(len(start))
-            return Crowd(kind, start.left, start.x, ones, ALLOWANCE * ones), SobolNoise(trees.noise, count, size)
+            return Crowd(kind, start.left, start.x, ones, trees.allowance * ones), SobolNoise(trees.noise, count, size)
 
         self.paid = trees.pay(*crowd(group))
         self.payment_work = trees.tally.work

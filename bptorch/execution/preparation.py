@@ -77,11 +77,16 @@ class Setting:
                 known[k].check(*places(model, k, points, seed))
         return cls(problem, defect_model(model, known) if known else model, known, points, bool(gradient), seed)
 
-    def job(self, strategy: Strategy, goal: Goal) -> Job:
+    def job(self, strategy: Strategy, goal: Goal, hopeless: bool = False) -> Job:
         """Tune the strategy and size the batches, both on pilot streams."""
         count = len(self.points)
         pilot = Pilot(
-            self.model, self.points, self.gradient, self._pilot_noise, functools.partial(goal.expected_trees, count)
+            self.model,
+            self.points,
+            self.gradient,
+            self._pilot_noise,
+            functools.partial(goal.expected_trees, count),
+            hopeless,
         )
         tuned = strategy.tune(pilot)
         if not isinstance(tuned, Strategy):

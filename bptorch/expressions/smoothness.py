@@ -18,8 +18,8 @@ _SMOOTH = """add radd sub rsub subtract mul rmul multiply neg negative pos squar
     logaddexp sum mean prod var cumsum cumprod dot mv mm bmm matmul rmatmul einsum linear bilinear addmm addcmul
     outer inner linalg_vecdot lerp layer_norm getitem setitem get select index_select narrow unbind split chunk
     cat concat concatenate stack hstack column_stack view reshape flatten unflatten squeeze unsqueeze expand
-    expand_as view_as reshape_as repeat tile roll flip t transpose permute adjoint diag diag_embed diagonal contiguous clone to
-    type_as float double broadcast_tensors broadcast_to where dropout requires_grad"""
+    expand_as view_as reshape_as repeat tile roll flip t transpose permute adjoint diag diag_embed diagonal
+    contiguous clone to type_as float double broadcast_tensors broadcast_to where dropout requires_grad"""
 _BENDS = "elu celu softsign"  # one continuous derivative
 _KINKS = """abs absolute relu relu6 leaky_relu prelu selu hardtanh hardsigmoid hardswish softshrink clamp clamp_min
     clamp_max clip maximum minimum fmax fmin max min amax amin sort topk median"""

@@ -10,17 +10,18 @@ import numpy as np
 from bptorch.statistics.summary import Channel, Summary
 
 LEAST_GROUPS = 16
-HEAVY_ONE_SIDED, HEAVY = 0.5, 0.8  # tail indices; a two-sided tail largely cancels, a one-sided one cannot
+HEAVY_ONE_SIDED, HEAVY = 0.55, 0.85  # tail indices; a two-sided tail largely cancels, a one-sided one cannot
 ONE_SIDED = 0.5
-MOST_SHARE = 0.4  # of the variance, in effect, on the largest sample
-MOST_SKEW = 0.4  # of the estimate
+MOST_SHARE = 0.5  # of the variance, in effect, on the largest sample
+MOST_SKEW = 0.5  # of the estimate
 ROUNDING = 2.0  # the least relative error, in units of the dtype's epsilon
 
 _HARDER = "Try strategy='auto', a surrogate, or a shorter horizon."
 REASONS = {
-    "overflow": f"a sample overflowed. Use dtype float64. {_HARDER}",
     "majorant": "with every coefficient made positive the equation blows up before the horizon, so the estimator "
-    "probably has no mean, whatever the samples look like. More trees will not help. Try a surrogate or a shorter horizon.",
+    "probably has no mean, whatever the samples look like. More trees will not help. Try a surrogate or a "
+    "shorter horizon.",
+    "overflow": f"a sample overflowed. Use dtype float64. {_HARDER}",
     "few": f"there are fewer than {LEAST_GROUPS} independent samples. Use more trees.",
     "constant": "no sample differed from the others, so a rare event may have been missed. Use more trees, or "
     "strategy='importance'.",
@@ -41,6 +42,11 @@ class Context:
     diverges: np.ndarray
     offset: np.ndarray  # a surrogate's values, which the samples leave out
     uniform: bool  # nothing depends on (t, x)
+
+    @property
+    def hopeless(self) -> bool:
+        """Whether the series diverges wherever there is anything to sample."""
+        return bool(self.diverges.any() and (self.diverges | self.final).all())
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,7 @@ class Pilot:
     """Draws for tuning, on streams that no estimate uses, at a few of the query points.
 
     `trees` is the run's expected number of trees per point, given one tree's variance, mean and work.
+    `hopeless` says that the series diverges at every point, so that no tuning can help.
     """
 
     def __init__(
@@ -60,8 +61,9 @@ class Pilot:
         gradient: bool,
         noise: Callable[[int], Noise],
         trees: Callable[[float, float, float], float],
+        hopeless: bool,
     ) -> None:
-        self._model, self._gradient, self._expected = model, gradient, trees
+        self._model, self._gradient, self._expected, self._hopeless = model, gradient, trees, hopeless
         open_points = points[points.left > 0] if points.left.any() else points  # t = T tells nothing
         self._all_points, self._points = len(points), open_points.spread(16)
         self._noise, self._streams = noise, itertools.count()

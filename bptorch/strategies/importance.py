@@ -1,6 +1,7 @@
 """Importance sampling: another law for the trees, fitted on a pilot and reweighted exactly."""
 
 import dataclasses
+import functools
 import math
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -19,6 +20,7 @@ from bptorch.problems.model import Model
 from bptorch.strategies.base import PAPER_LIFETIME, Batch, Pilot, Strategy, require_lifetime
 
 ROUNDS = 4
+CAUTION = 1.25  # a bolder law must be this much better, since a pilot flatters the heavier tail
 LEAST_HITS = 30  # nonzero samples from which a fit can start
 
 
@@ -47,6 +49,12 @@ class _Girsanov:
 
         return normal
 
+    def ratio(self, shift: list[float]) -> Tensor:
+        """Each recorded tree's likelihood under another shift, over that under this one."""
+        assert self.motion is not None
+        other = self.shift.new_tensor(shift)
+        return (self.motion @ other - self.time * (other @ other / 2) + self.log_ratio).exp()
+
 
 @dataclass(frozen=True)
 class _Trial:
@@ -57,10 +65,16 @@ class _Trial:
     girsanov: _Girsanov
     points: int
 
-    @property
+    @functools.cached_property
     def mass(self) -> Tensor:
         squares = self.psi.cpu().double().square().nan_to_num(0, 0, 0).view(self.points, -1)
         return (squares / squares.sum(1, keepdim=True).clamp_min(1e-300)).flatten().to(self.psi)
+
+    def variance(self, ratio: Tensor) -> float:
+        """The variance, beside the second moment here, under a law with this likelihood ratio to the trial's."""
+        signed = (self.psi.sign() * self.mass.sqrt()).view(self.points, -1)
+        squared_mean = float(signed.sum(1).square().sum()) / signed.shape[1]
+        return max(float((self.mass / ratio).sum()) - squared_mean, 0.05 * self.points)
 
 
 @dataclass(frozen=True)
@@ -116,7 +130,7 @@ class Importance(Strategy):
         if all(part is not None for part in (self.lifetime, self.probabilities, self.shift)):
             return self
         budget = pilot._trees()
-        for _ in range(ROUNDS):
+        for _ in range(0 if pilot._hopeless else ROUNDS):
             trees = int(min(pilot._capacity(fitted), 2**15, max(2**11, budget / 50)))
             trials = [fitted._trial(pilot, trees, unknown) for unknown in range(len(model.equations))]
             changes: dict[str, Any] = {}
@@ -125,7 +139,7 @@ class Importance(Strategy):
             else:
                 law = fitted._law(model)
                 if self.shift is None:
-                    changes["shift"] = _fit_shift(trials, [trial.mass.sqrt() for trial in trials])
+                    changes["shift"] = _shortened(_fit_shift(trials, [trial.mass.sqrt() for trial in trials]), trials)
                 if self.probabilities is None:
                     changes["probabilities"] = _fit_probabilities(model, law, trials)
                 if self.lifetime is None:
@@ -133,7 +147,10 @@ class Importance(Strategy):
             fitted = dataclasses.replace(fitted, **changes)
         law = fitted._law(model)
         return dataclasses.replace(
-            fitted, lifetime=law.lifetime, probabilities=fitted.probabilities or _plain(model, law.probabilities)
+            fitted,
+            lifetime=law.lifetime,
+            shift=0.0 if fitted.shift is None else fitted.shift,
+            probabilities=fitted.probabilities or _plain(model, law.probabilities),
         )
 
     def _search(self, pilot: Pilot, trees: int) -> Any:
@@ -168,6 +185,16 @@ def _fit_shift(trials: list[_Trial], weights: list[Tensor]) -> Any:
     return [round(entry, 6) for entry in (velocity * kept).nan_to_num(0, 0, 0).tolist()]
 
 
+def _shortened(shift: list[float], trials: list[_Trial]) -> list[float]:
+    """The shortest multiple of `shift` that does nearly as well as any: a large tree multiplies its ratios."""
+    variances = {
+        part: sum(trial.variance(trial.girsanov.ratio([part * entry for entry in shift])) for trial in trials)
+        for part in (0.4, 0.6, 0.8, 1.0)
+    }
+    part = next((part for part, found in variances.items() if found <= CAUTION * min(variances.values())), 1.0)
+    return [round(part * entry, 6) for entry in shift]
+
+
 def _fit_probabilities(model: Model, law: Law, trials: list[_Trial]) -> Any:
     """Move half way, geometrically, to each term's share of the second moment. No term is starved."""
     shares = [[0.0] * len(equation.terms) for equation in model.equations]
@@ -197,11 +224,9 @@ def _fit_lifetime(current: Lifetime, trials: list[_Trial], gradient: bool) -> Li
         logs = {
             law: sum_by(trees, join([law._log_density(lifespans), law.survival(spans).log()]), size) for law in scores
         }
-        particles, mass = torch.bincount(trees, minlength=size), trial.mass
-        signed = (trial.psi.sign() * mass.sqrt()).view(trial.points, -1)
-        squared_mean = float(signed.sum(1).square().sum()) / signed.shape[1]
+        particles = torch.bincount(trees, minlength=size)
         for law in scores:
             ratio = (logs[law] - logs[current]).exp()
-            variance = max(float((mass / ratio).sum()) - squared_mean, 0.05 * trial.points)
-            scores[law] += variance * (1 + float((particles * ratio).sum() / ratio.sum()))
+            scores[law] += trial.variance(ratio) * (1 + float((particles * ratio).sum() / ratio.sum()))
+    scores[current] /= CAUTION
     return min((law for law in scores if math.isfinite(scores[law])), key=scores.__getitem__, default=current)

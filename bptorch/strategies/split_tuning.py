@@ -105,7 +105,9 @@ def first_plans(pilot: Pilot) -> list[Plan]:
             rates.append(Rates(root, strength, 2 * strength * contrast * span**0.5, strength, typical or 1.0))
         score = float(np.median(size.score.mean(1))) / contrast
         score = score if 0 < score < math.inf else 1.0
-        plans.append(Plan(shift, may_differentiate(pilot, k), score, _with_least_births(equation, rates, span)))
+        plans.append(
+            Plan(shift, may_differentiate(pilot, k), score, _with_least_births(equation, rates, span), pilot._hopeless)
+        )
     return plans
 
 
@@ -244,7 +246,7 @@ def tune(
     spent = 0
     for size in (2**10, 2**12, 2**13, 2**14):
         total = expected_trees(pilot, measures)
-        if total < SMALL_CALL or spent + size > PILOT_SHARE * total:
+        if pilot._hopeless or total < SMALL_CALL or spent + size > PILOT_SHARE * total:
             break
         room = pilot._capacity_at(max(found.total.work for found in measures)) if measures else capacity(plans)
         spent, size = spent + size, min(size, room)

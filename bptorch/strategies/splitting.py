@@ -56,6 +56,7 @@ class Splitting(Strategy):
                     bool(entry["pathwise"]),
                     positive_number("score", entry["score"]),
                     tuple(Rates(*(positive_number("a rate", rate) for rate in rates)) for rates in entry["rates"]),
+                    bool(entry["frugal"]),
                 )
                 for entry in self.tuning
             ]
