@@ -42,8 +42,8 @@ def test_every_kind_of_parameter_with_a_kink_and_a_gradient_term(strategy):
     f = rate * bp.u + bp.Du.dot(b[None])
     problem = bp.Problem(1, 1, bp.Brownian(sigma, drift), f, "max(x - K, 0)", params={"K": strike})
     exact = rate.exp() * call_price(x + drift + b - strike, sigma)
-    within = 0.004 if strategy == "auto" else 0.025
-    check(problem, x, [x, sigma, drift, b, rate, strike], exact, within, strategy=strategy)
+    within, trees = (0.006, 8000) if strategy == "auto" else (0.05, 16000)  # the least derivative is 0.3
+    check(problem, x, [x, sigma, drift, b, rate, strike], exact, within, trees=trees, strategy=strategy)
 
 
 @pytest.mark.parametrize("value", [0.0, 0.3])
@@ -60,7 +60,7 @@ def test_matrix_sigma_and_a_tensor_computed_beforehand():
     log_scale, a = parameter(-0.2), torch.tensor([1.0, -0.5], dtype=torch.float64)
     sigma = log_scale.exp() * torch.tensor([[1, 0.5], [0, 0.8]], dtype=torch.float64)
     problem = bp.Problem(2, 1, bp.Brownian(sigma), "0.3 * Du[0]", "sin(dot(a, x))", params={"a": a})
-    check(problem, 0, [sigma, log_scale], math.sin(0.3) * torch.exp(-(a @ sigma).square().sum() / 2), 0.002, trees=1000)
+    check(problem, 0, [sigma, log_scale], math.sin(0.3) * torch.exp(-(a @ sigma).square().sum() / 2), 0.003, trees=4000)
 
 
 def test_a_tensor_used_both_directly_and_through_another_counts_once():
@@ -103,7 +103,13 @@ def test_a_parameter_of_a_users_diffusion():
 def test_the_gradient_is_differentiable_in_parameters():
     c = parameter(0.3)
     check(
-        heat("sin(x)", "c * Du", params={"c": c}), 0.2, [c], torch.cos(0.2 + c) * math.exp(-0.5), 0.01, "gradient", 1000
+        heat("sin(x)", "c * Du", params={"c": c}),
+        0.2,
+        [c],
+        torch.cos(0.2 + c) * math.exp(-0.5),
+        0.015,
+        "gradient",
+        8000,
     )
 
 

@@ -35,8 +35,10 @@ def test_every_experiment_runs_and_gets_an_index_page(cli):
 
 
 def test_a_run_is_the_library_call(cli):
-    run = cli("Problem=Allen_Cahn", "problem.dim=3", "problem.nonlinearity=u − max(t, 0.1) * u^3 + Du[0]", "problem.a=1",
-              "x=[0.1, 0, 1]", "t=T/3", "trees=1e3", "strategy=plain", "strategy.lifetime.scale=4", "seed=2")  # fmt: skip
+    run = cli(
+        "Problem=Allen_Cahn", "problem.dim=3", "problem.nonlinearity=u − max(t, 0.1) * u^3 + Du[0]", "problem.a=1",
+        "x=[0.1, 0, 1]", "t=T/3", "trees=1e3", "strategy=plain", "strategy.lifetime.scale=4", "seed=2",
+    )  # fmt: skip
     problem = bp.load("allen_cahn", dim=3, nonlinearity="u - max(t, 0.1) * u^3 + Du[0]", a=1)
     expected = bp.estimate(problem, [0.1, 0, 1], 0.3 / 3, trees=1000, strategy=bp.Plain(bp.Gamma(scale=4)), seed=2)
     result = run.result()
@@ -66,7 +68,8 @@ def test_json_stays_strict(cli):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_a_users_experiment(cli, tmp_path, encoding):
     (tmp_path / "conf/experiment").mkdir(parents=True)
-    text = "# @package _global_\r\n# café\r\ndefaults:\r\n- override /problem: hjb\r\nTrees: 1e3\r\nseed: 1\r\nproblem: {Dim: 9}\r\n"
+    text = "# @package _global_\r\n# café\r\ndefaults:\r\n- override /problem: hjb\r\n"
+    text += "Trees: 1e3\r\nseed: 1\r\nproblem: {Dim: 9}\r\n"
     (tmp_path / "conf/experiment/mine.yml").write_bytes(text.encode(encoding))
     result = cli("--config-dir", "conf", "+experiment=mine").result()
     assert result["value"] == bp.estimate(bp.load("hjb", dim=9), trees=1000, seed=1).value

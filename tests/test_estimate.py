@@ -133,13 +133,14 @@ def test_input_types_and_dtype():
 
 
 def test_the_result_is_immutable_and_readable():
-    result = bp.estimate(COS, trees=1e4, strategy="plain", seed=8)
+    problem = bp.load("ou_power")
+    result = bp.estimate(problem, trees=1e4, strategy="plain", seed=8)
     with pytest.raises(dataclasses.FrozenInstanceError):
         result.value = 0
     low, high = result.interval(0.95)
     assert (high - low) / result.stderr == pytest.approx(2 * 1.96, abs=0.002)
-    assert f"{result.value:.3f} +/- {result.stderr:.3f}" in str(result) and "10,000 trees" in str(result)
-    assert bp.estimate(pickle.loads(pickle.dumps(COS)), trees=1e4, strategy="plain", seed=8).value == result.value
+    assert f"{result.value:.4f} +/- {result.stderr:.4f}" in str(result) and "10,000 trees" in str(result)
+    assert bp.estimate(pickle.loads(pickle.dumps(problem)), trees=1e4, strategy="plain", seed=8).value == result.value
 
 
 def test_progress(capsys):
@@ -208,9 +209,10 @@ def test_every_tensor_is_made_on_the_callers_device(name, strategy, monkeypatch,
     """Modes are per thread, so all the work is kept on this one, as it is for a GPU."""
     monkeypatch.setattr(threads, "ThreadPoolExecutor", lambda *_: None)
     surrogate = (lambda t, x: x.sum(-1).sin() / 9) if name == "brownian" else None
+    trees = 2.5e4 if name == "brownian" else 500
     with torch.device("meta"), NoStrayTensors():
         result = bp.estimate(
-            manufactured(name), X, TIMES * 2, trees=2.5e4 if name == "brownian" else 500, strategy=strategy, gradient=True,
+            manufactured(name), X, TIMES * 2, trees=trees, strategy=strategy, gradient=True,
             surrogate=surrogate, seed=1, device="cpu", checkpoint=tmp_path / "run.json",
         )  # fmt: skip
     assert result.gradient.isfinite().all()

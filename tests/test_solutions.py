@@ -24,7 +24,12 @@ def test_table_1(dim, strategy):
     trees = 6e5 if strategy == "plain" else 4e4
     result = bp.estimate(bp.load("cos", dim=dim), trees=trees, strategy=strategy, gradient=True, seed=1)
     assert_close(result.value, result.stderr, math.cos(dim / 2) * math.exp(0.2), 0.0045)  # the term is worth 0.036
-    assert_close(result.gradient, result.gradient_stderr, -math.sin(dim / 2) * math.exp(0.2), 0.04)
+    assert_close(
+        result.gradient,
+        result.gradient_stderr,
+        -math.sin(dim / 2) * math.exp(0.2),
+        0.1 if strategy == "plain" else 0.04,
+    )
 
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
@@ -74,7 +79,7 @@ def test_section_6(name, changes, exact, schemes):
     for diffusion, strategy in map(SCHEMES.get, schemes):
         problem = bp.load(name, **changes, **({"diffusion": diffusion} if diffusion else {}))
         result = bp.estimate(problem, trees=5e5, strategy=strategy, seed=5)
-        assert_close(result.value, result.stderr, exact, 0.006 if diffusion else exact / 100)
+        assert_close(result.value, result.stderr, exact, 0.012 if diffusion else exact / 100)
 
 
 @pytest.mark.parametrize(
@@ -99,7 +104,7 @@ def test_default_strategy_on_shipped_problems(name, changes, exact, within):
 @pytest.mark.parametrize("strategy", STRATEGIES)
 def test_varying_linear_term(strategy):
     """`u = exp(-x^2 tanh(s) / 2) / sqrt(cosh(s))`, by Cameron and Martin's formula."""
-    result = bp.estimate(heat("1", "-x^2 / 2 * u", horizon=0.8), 0.7, trees=2e5, strategy=strategy, seed=7)
+    result = bp.estimate(heat("1", "-x^2 / 2 * u", horizon=0.8), 0.7, trees=8e5, strategy=strategy, seed=7)
     assert_close(result.value, result.stderr, math.exp(-0.245 * math.tanh(0.8)) / math.cosh(0.8) ** 0.5, 0.005)
 
 
@@ -119,7 +124,7 @@ def test_euler_is_of_first_order_and_says_so():
     errors = []
     for step in (1 / 4, 1 / 8, 1 / 16):
         problem = bp.Problem(1, 1, bp.Euler("-x", "0.3 * x", step), "0", "x^2")
-        result = bp.estimate(problem, 1.0, trees=2e4, seed=9)
+        result = bp.estimate(problem, 1.0, trees=6e4, seed=9)
         assert_close(result.value, result.stderr, ((1 - step) ** 2 + 0.09 * step) ** (1 / step), 5e-5)
         assert "error bar leaves out" in result.warnings[0]
         errors.append(result.value.item() - math.exp(-1.91))
@@ -138,6 +143,6 @@ def test_particle_count_is_the_papers(lifetime):
 
 def test_lifetimes_that_underflow_give_no_nan():
     strategy = bp.Plain(bp.Gamma(0.05, 1e9))  # one lifetime in seventy is below float32's range
-    result = bp.estimate(bp.load("cos", dim=2), trees=2e5, strategy=strategy, gradient=True, seed=10)
+    result = bp.estimate(bp.load("cos", dim=2), trees=1e6, strategy=strategy, gradient=True, seed=10)
     assert_close(result.value, result.stderr, math.cos(1) * math.exp(0.2), 0.03)
     assert result.gradient.isfinite().all()

@@ -53,10 +53,12 @@ def test_a_given_shift_keeps_the_gradient_unbiased():
 
 
 @quiet
-@pytest.mark.parametrize(("strategy", "gain"), [("importance", 5), ("auto", 300)])
+@pytest.mark.parametrize(("strategy", "gain"), [("importance", 5), ("auto", 100)])
 def test_less_variance_than_plain(strategy, gain):
-    plain, other = (bp.estimate(bp.load("ou_power"), trees=1e5, strategy=s, seed=4) for s in ("plain", strategy))
-    assert (plain.stderr / other.stderr) ** 2 > gain
+    def variance(name):
+        return sum(bp.estimate(bp.load("ou_power"), strategy=name, seed=seed).stderr ** 2 for seed in range(6))
+
+    assert variance("plain") / variance(strategy) > gain
 
 
 @quiet

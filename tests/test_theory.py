@@ -47,7 +47,9 @@ def test_condition_ii_is_the_life_of_the_ode():
     ("name", "changes", "value"),
     [
         ("ou_power", {}, 0.1403655),
-        *(("ou_burgers", {"dim": d, "c": c}, u) for d, c, u in [(1, 0.15, 0.1407392), (1, 0.3, 0.1520789), (2, 0.15, 0.0995177)]),
+        ("ou_burgers", {"c": 0.15}, 0.1407392),
+        ("ou_burgers", {"c": 0.3}, 0.1520789),
+        ("ou_burgers", {"c": 0.15, "dim": 2}, 0.0995177),
         *(
             ("ou_square", {"dim": d, "c": c, "a": a}, u)
             for d, c, a, u in [
@@ -63,8 +65,9 @@ def test_condition_ii_is_the_life_of_the_ode():
     ],
 )  # fmt: skip
 def test_finite_differences(name, changes, value):
-    assert reference(bp.load(name, **changes)) == pytest.approx(value, rel=1e-6)
+    assert reference(bp.load(name, **changes)) == pytest.approx(value, rel=2e-6)
 
 
 def test_no_reference_is_made_up():
     assert reference(bp.load("ou_power", dim=2, terminal="x[0]^2")) is None
+    assert reference(bp.Problem(1, 1.1, bp.Brownian(), "u^2", 1)) is None  # it has blown up

@@ -93,6 +93,7 @@ class SplitTrees:
         self.layers: list[Layer] = []
         self.allowance, self._ghosts = (FRUGAL_ALLOWANCE, 0) if plans[0].frugal else (ALLOWANCE, GHOSTS)
         self._held = 0.0
+        self._usual: dict[Kind, Tensor] = {}
 
     def _shift(self, unknown: int, like: Tensor) -> Tensor | None:
         """`a`; a tensor, so that it is differentiated if it is the user's."""
@@ -226,6 +227,9 @@ class SplitTrees:
         if not speeds:
             return layer
         births = sum(speed * equation.terms[index].births for index, speed in speeds.items())
+        if crowd.paid is None:  # the root has seen to its own children
+            importance = crowd.importance * crowd.pooled(self.excess(kind, paid))
+            crowd = dataclasses.replace(crowd, importance=importance)
         appetite = self._appetite(crowd, births)
         crowd = dataclasses.replace(crowd, allowance=crowd.allowance / (appetite * births).clamp_min(1))
         for index, speed in speeds.items():
@@ -237,6 +241,17 @@ class SplitTrees:
                 )
                 layer.branchings[-1].rows = rows
         return layer
+
+    def excess(self, kind: Kind, paid: Tensor) -> Tensor:
+        """Each payment's size beside the mean of the first payments of its kind, and at least 1.
+
+        Where a particle is paid much, `u` is probably large, and it should branch more. Its branchings are
+        independent of its payment, so their rates may depend on it without bias.
+        """
+        size = paid.detach().abs() if paid.dim() == 1 else torch.linalg.vector_norm(paid.detach(), dim=-1)
+        if kind not in self._usual:
+            self._usual[kind] = size.mean()
+        return (size / self._usual[kind]).nan_to_num_(1.0).clamp_(1, 100)
 
     def _appetite(self, crowd: Crowd, births: float) -> Tensor:
         """What multiplies each rate to give `q`; the rates together would give `births` children.

@@ -23,22 +23,13 @@ def samples_per_group(rate: float, group: int) -> int:
 
 
 def _paid_up(trees: SplitTrees, siblings: list[Crowd], source: SobolNoise) -> list[Crowd]:
-    """The root's children after their payments. Where those are large, `u` probably is, and they branch more.
-
-    A child's branchings are independent of the payments, so their rates may depend on them without bias.
-    """
+    """The root's children after their payments. Each one's importance is that of the product it stands in."""
     payments = [trees.pay(child, source)[child.kind.slope] for child in siblings]
-    excesses = [_excess(paid.detach()) for paid in payments if paid is not None]
+    excesses = [trees.excess(c.kind, paid) for c, paid in zip(siblings, payments, strict=True) if paid is not None]
     return [
         replace(child, paid=paid, importance=math.prod(excesses, start=child.importance * own))
         for child, paid, own in zip(siblings, payments, excesses, strict=True)
     ]
-
-
-def _excess(paid: Tensor) -> Tensor:
-    """Each payment's size over the mean size, and at least 1."""
-    size = paid.abs() if paid.dim() == 1 else torch.linalg.vector_norm(paid, dim=-1)
-    return (size / size.mean()).nan_to_num_(1.0, 1.0).clamp_min_(1)
 
 
 class Roots:

@@ -43,7 +43,7 @@ class Runner:
 
     def run(self, mapper: Mapper, progress: Progress) -> list[str]:
         """Run to the goal; return a warning if its tolerance was missed."""
-        self.state = self.checkpoint and self.checkpoint.state
+        self.state = self.checkpoint.state if self.checkpoint else None
         ending = self._ending(self.state, 0.0) if self.state else None
         if ending is not None:
             return ending

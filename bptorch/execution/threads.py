@@ -15,7 +15,8 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
-A, B = TypeVar("A"), TypeVar("B")
+A = TypeVar("A")
+B = TypeVar("B")
 _LOCKS: dict[int, threading.Lock] = {}  # by process: a fork may copy a lock that is held
 
 

@@ -108,7 +108,7 @@ def _agree(equation: Equation, span: float, pairs: list[tuple[Tensor, Tensor]]) 
         ])
         for x, direction in pairs
     ]  # fmt: skip
-    return torch.allclose(*values, rtol=1e-9, atol=1e-12)
+    return torch.allclose(values[0], values[1], rtol=1e-9, atol=1e-12)
 
 
 def _generator_parts(equation: Equation, t: float, x: Tensor) -> tuple[Tensor, Tensor]:

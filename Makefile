@@ -1,0 +1,29 @@
+# Every target sets up .venv first. Pass arguments to the main job as in: make run ARGS="runs=50"
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+READY := $(VENV)/.installed
+
+.PHONY: run test lint paper benchmark
+
+run: $(READY)
+	$(BIN)/python -m bptorch.run +experiment=d20_cos $(ARGS)
+
+test: $(READY)
+	$(BIN)/python -m pytest $(ARGS)
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+paper: $(READY)
+	$(BIN)/python -m bptorch.run -m '+experiment=glob([fig*,table*,tree])' seed=1 $(ARGS)
+
+benchmark: $(READY)
+	$(BIN)/python experiments/benchmark.py $(ARGS)
+
+$(READY): pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[test,lint]'
+	touch $@

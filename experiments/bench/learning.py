@@ -1,0 +1,63 @@
+"""What matters inside a training loop: surrogates, many points, and the memory of a backward pass."""
+
+import math
+
+import torch
+from catalogue import wave
+from report import table
+from torch import Tensor
+
+import bptorch as bp
+from bench.measuring import check, in_turn, ratio, with_peak_memory
+
+
+def _with_surrogate(horizon: float) -> list[object]:
+    def rough(t: Tensor, x: Tensor) -> Tensor:
+        """The wave, 5% too fast and 5% too wide."""
+        return -0.5 - torch.tanh((1.05 * 0.75 * (horizon - t) - x.sum(-1) / (2 * math.sqrt(10))) / 1.05) / 2
+
+    case = wave(horizon)
+    helped = bp.estimate(case.problem, surrogate=rough, atol=1e-3, max_seconds=30, seed=1)
+    alone = bp.estimate(case.problem, max_seconds=10, seed=1)
+    assert helped.defect is not None
+    low, high = helped.interval()
+    found = [
+        f"{helped.defect.item():.4f}",
+        f"{helped.stderr.item():.1e}",
+        f"{helped.seconds:.1f}",
+        check([helped], case.exact),
+    ]
+    return [
+        horizon,
+        *found,
+        "yes" if low < case.exact < high else "no",
+        f"{alone.stderr.item():.1e}" + ", flagged" * (not alone.reliable),
+    ]
+
+
+def _many_points(name: str, strategy: str) -> list[object]:
+    problem = bp.load(name)
+    x = torch.as_tensor(problem.x0, dtype=torch.float32) + 0.05 * torch.randn(
+        10_000, problem.dim, generator=torch.Generator().manual_seed(1)
+    )
+    one, many = in_turn(
+        7,
+        lambda: bp.estimate(problem, trees=1e6, strategy=strategy).seconds,
+        lambda: bp.estimate(problem, x, trees=100, strategy=strategy).seconds,
+    )
+    return [name, strategy, ratio(one, many)]
+
+
+def _backward(trees: float) -> float:
+    c = torch.tensor(0.15, requires_grad=True)
+    return torch.autograd.grad(bp.estimate(bp.load("cos", c=c), trees=trees, seed=1).value, c)[0].item()
+
+
+def run() -> None:
+    """Print the three tables."""
+    header = ["T", "`u - v`", "Standard error", "Seconds", "Errors off", "In the interval", "Without `v`, in 10 s"]
+    table(header, map(_with_surrogate, [2, 3]))
+    rows = (_many_points(name, strategy) for name in ("cos", "allen_cahn") for strategy in ("plain", "auto"))
+    table(["Problem", "Strategy", "Throughput of 10,000 x 100 trees, over 1 x 1e6"], rows)
+    peaks = ([f"{trees:.0e}", f"{with_peak_memory(_backward, trees)[1]:.0f}"] for trees in (1e6, 1e7))
+    table(["Trees", "Peak MB with a backward pass"], peaks)

@@ -1,0 +1,78 @@
+"""The C baseline, and the ways in which the benchmark measures and checks."""
+
+import contextlib
+import json
+import math
+import multiprocessing
+import os
+import resource
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import bptorch as bp
+
+SOURCE = Path(__file__).parents[1] / "baseline" / "paper_scheme.c"
+REFERENCE_ERROR = 1e-6  # relative, of the finite-difference values
+Baseline = Callable[..., dict[str, float]]
+
+
+@contextlib.contextmanager
+def baseline() -> Iterator[Baseline]:
+    """The C program, built; calling it with its arguments returns what it printed."""
+    with tempfile.TemporaryDirectory() as folder:
+        program = Path(folder, "paper_scheme")
+        subprocess.run([os.environ.get("CC", "cc"), "-O3", "-march=native", SOURCE, "-lm", "-o", program], check=True)
+        yield lambda *arguments: json.loads(subprocess.check_output([program, *map(str, arguments)]))
+
+
+def seconds(action: Callable[[], object]) -> float:
+    """The time that `action` takes."""
+    start = time.perf_counter()
+    action()
+    return time.perf_counter() - start
+
+
+def in_turn(repeats: int, *measures: Callable[[], float]) -> list[list[float]]:
+    """Each measure's values, taken in turn so that the machine's moods touch them alike."""
+    rounds = [[measure() for measure in measures] for _ in range(repeats)]
+    return [list(values) for values in zip(*rounds, strict=True)]
+
+
+def ratio(above: Sequence[float], below: Sequence[float]) -> str:
+    """The median of the pairs' ratios, with their range."""
+    ratios = [a / b for a, b in zip(above, below, strict=True)]
+    return f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
+
+
+def loss(results: Sequence[bp.Estimate]) -> float:
+    """The figure of merit, variance times seconds, over several runs."""
+    return statistics.fmean(r.stderr.item() ** 2 for r in results) * statistics.fmean(r.seconds for r in results)
+
+
+def check(results: Sequence[bp.Estimate], exact: float) -> str:
+    """How far the pooled runs are from the reference, in standard errors, and how many were flagged."""
+    error = statistics.fmean(r.value.item() for r in results) - exact
+    stderr = math.hypot(*(r.stderr.item() for r in results)) / len(results)
+    flagged = sum(not r.reliable for r in results)
+    return (
+        f"{error / math.hypot(stderr, REFERENCE_ERROR * exact):+.1f}"
+        + f", {flagged} of {len(results)} flagged" * bool(flagged)
+    )
+
+
+def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    result, unit = function(*arguments), 1 if sys.platform == "darwin" else 1024
+    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+
+
+def with_peak_memory(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """`function(*arguments)` in a fresh process, and that process's peak resident memory in MB."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(_with_peak, function, *arguments).result()

@@ -1,0 +1,47 @@
+"""The paper's estimator beside the C baseline; how time and memory grow; the cost of a small call."""
+
+import math
+import statistics
+
+from report import table
+
+import bptorch as bp
+from bench.measuring import Baseline, baseline, check, in_turn, ratio, seconds, with_peak_memory
+
+
+def _race(in_c: Baseline, dim: int, trees: float) -> list[object]:
+    problem = bp.load("cos", dim=dim)
+    theirs, ours = in_turn(
+        9,
+        lambda: in_c("cos", dim, trees)["trees_per_s"],
+        lambda: trees / seconds(lambda: bp.estimate(problem, trees=trees, strategy="plain")),
+    )
+    return [dim, *(f"{statistics.median(rates) / 1e6:.2f}" for rates in (theirs, ours)), ratio(ours, theirs)]
+
+
+def _large_run(strategy: str, dim: int, trees: float) -> list[object]:
+    result = bp.estimate(bp.load("cos", dim=dim), trees=trees, strategy=strategy, seed=1)
+    each = f"{result.seconds / trees * 1e9:.0f}"
+    return [strategy, dim, f"{trees:.0e}", each, check([result], math.cos(dim / 2) * math.exp(0.2))]
+
+
+def _small_call(name: str) -> list[object]:
+    problem = bp.load(name)
+    times = in_turn(
+        60,
+        lambda: seconds(lambda: bp.estimate(problem, trees=1000, strategy="plain")),
+        lambda: seconds(lambda: bp.estimate(problem, trees=1000)),
+    )
+    return [name, *(f"{1e3 * statistics.median(each):.1f}" for each in times)]
+
+
+def run() -> None:
+    """Print the three tables."""
+    with baseline() as in_c:
+        header = ["`cos`, d", "C, one core (M trees/s)", "`Plain`, two cores", "Ratio"]
+        table(header, (_race(in_c, dim, trees) for dim, trees in [(20, 6e6), (100, 2e6)]))
+    sizes = [("plain", 20, 1e6), ("plain", 20, 1e7), ("plain", 20, 1e8), ("plain", 100, 1e7), ("plain", 1000, 1e6)]
+    runs = (with_peak_memory(_large_run, *size) for size in [*sizes, ("auto", 20, 1e8), ("auto", 1000, 1e6)])
+    header = ["Strategy", "d", "Trees", "ns a tree", "Errors off", "Peak MB"]
+    table(header, ([*row, f"{peak:.0f}"] for row, peak in runs))
+    table(["1,000 trees", "`Plain` (ms)", "Default (ms)"], map(_small_call, ["cos", "allen_cahn", "ou_burgers"]))
