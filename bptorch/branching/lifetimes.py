@@ -58,7 +58,7 @@ class Gamma(Lifetime):
             return scaled.sqrt_().erfc_()
         if self.shape == 1:
             return scaled.neg_().exp_()
-        return torch.special.gammaincc(s.new_full((), self.shape), scaled)  # type: ignore[no-any-return]
+        return torch.special.gammaincc(s.new_full((), self.shape), scaled)
 
 
 def expected_particles(lifetime: Gamma, t: float, offspring: float) -> float:

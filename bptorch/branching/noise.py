@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-CHUNK = 2**19  # normals made at a time on the CPU, so that the passes over them stay in its cache
+CHUNK = 2**20  # normals made at a time on the CPU, so that the passes over them stay in its cache
 ANGLES = 2**11
 SOBOL_DIMENSIONS = 21_201  # all that torch has direction numbers for
 
@@ -77,14 +77,15 @@ class Noise:
         return out[:count].view(shape)
 
     def _box_muller(self, out: Tensor) -> None:
-        """Two normals from each 32-bit word, in two thirds of the time that `erfinv` takes.
+        """Two normals from each 32-bit word, which is faster than `erfinv` and needs half the words.
 
         The word gives the radius, and its last bits, which hardly affect that, pick one of `ANGLES` evenly
         spaced directions. The directions are turned at random for each call, so each angle is uniform.
         """
         turn = np.arange(ANGLES) * (2 * math.pi / ANGLES) + self._bits.random_raw() * (math.pi / 2**63)
         angles, words = torch.from_numpy(turn), self.words(out.shape[1])
-        radius = words.float().abs_().clamp_min_(0.5).mul_(2.0**-31).log_().mul_(-2).sqrt_()
+        radius = words.float()  # -2 log(U) is -log(U^2), and the floor stands for a word of 0
+        torch.addcmul(radius.new_full((), 2.0**-64), radius, radius, value=2.0**-62, out=radius).log_().neg_().sqrt_()
         words.bitwise_and_(ANGLES - 1)
         for half, table in zip(out, (angles.cos(), angles.sin()), strict=True):
             torch.index_select(table.float(), 0, words, out=half).mul_(radius)

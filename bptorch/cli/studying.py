@@ -108,7 +108,7 @@ def _summary(curve: Curve, unit: Curve | None) -> dict[str, Any]:
         "particles_per_tree": sum(level.particles for level in curve.levels) / curve.trees,
         "m(T)": _expected_particles(curve.case),
         "seconds": seconds(curve),
-        "relative_time": unit and seconds(curve) / seconds(unit),
+        "relative_time": seconds(curve) / seconds(unit) if unit else None,
     }
     return {
         "case": curve.case.label,

@@ -20,8 +20,8 @@ from bptorch.problems.query import Points
 
 PAPER_LIFETIME = Gamma(0.5, 2.5)
 # A batch must be large enough to hide Python's overhead, and small enough to reuse the allocator's memory.
-BATCH_NUMBERS = 2**25  # numbers worked through in float32, and half as many in float64
-ROOT_NUMBERS = 2**22  # coordinates of all the roots
+BATCH_BYTES = 2**27  # worked through, by all its generations
+ROOT_BYTES = 28e6  # of the positions of all the roots
 MOST_TREES = 2**18
 
 
@@ -93,8 +93,9 @@ class Pilot:
 
     def _capacity_at(self, work: float) -> int:
         """How many trees of this much work fill a batch."""
-        dim, numbers = self._model.dim, BATCH_NUMBERS * 4 / self._points.x.element_size()
-        return power_of_two(min(MOST_TREES, ROOT_NUMBERS / dim, numbers / (max(work, 1) * (dim + OVERHEAD))))
+        dim, size = self._model.dim, self._points.x.element_size()
+        by_work = BATCH_BYTES / size / (max(work, 1) * (dim + OVERHEAD))
+        return power_of_two(min(MOST_TREES, ROOT_BYTES / size / dim, by_work))
 
 
 def power_of_two(limit: float) -> int:

@@ -16,7 +16,7 @@ from bptorch.strategies.resampling import Resampling
 from bptorch.strategies.splitting import Splitting
 
 STRATEGIES = {"auto": Auto, "plain": Plain, "importance": Importance, "resampling": Resampling, "splitting": Splitting}
-_KINDS = {cls: name for name, cls in {**STRATEGIES, "gamma": Gamma}.items()}
+_KINDS: dict[type, str] = {cls: name for name, cls in {**STRATEGIES, "gamma": Gamma}.items()}
 
 
 def resolve(given: Any) -> Strategy:

@@ -72,7 +72,7 @@ class Curve:
     def slope(self) -> float | None:
         """Of log standard deviation against log trees: -1/2 if the variance is finite."""
         logs = np.log([(level.trees, level.deviation or np.nan) for level in self.levels])
-        return float(np.polyfit(*logs.T, 1)[0]) if len(logs) > 1 and np.isfinite(logs).all() else None
+        return float(np.polyfit(logs[:, 0], logs[:, 1], 1)[0]) if len(logs) > 1 and np.isfinite(logs).all() else None
 
 
 def study(case: Case, runs: int, seed: int, x: Any = None, t: Any = 0.0, **options: Any) -> Curve:
