@@ -1,4 +1,5 @@
 import json
+import logging
 import sys
 
 import pytest
@@ -24,6 +25,7 @@ def cli(tmp_path, monkeypatch, capsys):
     """Runs the command line in this process, from an empty folder."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
+    monkeypatch.setattr(logging.root, "handlers", [])  # Hydra adds one, on a stream that ends with the test
     store = ConfigStore.instance()
 
     def run(*arguments):
