@@ -1,6 +1,6 @@
 """Calibrate the coefficient `c` in `f = c (u - u^3)` to noisy observations of `u`, by gradient descent.
 
-python experiments/fit_coefficient.py [--steps 80]
+python experiments/fit_coefficient.py [--steps 40]
 """
 
 import argparse
@@ -13,7 +13,7 @@ from torch import Tensor
 import bptorch as bp
 from bptorch.studies.figures import panels, style
 
-DIM, HORIZON, NOISE, TREES = 10, 0.4, 0.005, 2_000
+DIM, HORIZON, NOISE, TREES = 10, 0.3, 0.005, 2_000
 
 
 def observations(count: int) -> tuple[Tensor, Tensor]:
@@ -26,7 +26,7 @@ def observations(count: int) -> tuple[Tensor, Tensor]:
 def main() -> None:
     """Fit, print and draw."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=80)
+    parser.add_argument("--steps", type=int, default=40)
     steps = parser.parse_args().steps
     torch.manual_seed(1)
     x, data = observations(64)

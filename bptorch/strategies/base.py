@@ -21,7 +21,7 @@ from bptorch.problems.query import Points
 PAPER_LIFETIME = Gamma(0.5, 2.5)
 # A batch must be large enough to hide Python's overhead, and small enough to reuse the allocator's memory.
 BATCH_BYTES = 2**27  # worked through, by all its generations
-ROOT_BYTES = 28e6  # of the positions of all the roots
+ROOT_BYTES = 28e6  # of the positions of all the roots; glibc maps blocks from 32 MB on afresh each time
 MOST_TREES = 2**18
 
 
@@ -89,13 +89,14 @@ class Pilot:
         tallies = [Tally(points.x) for _ in self._model.equations]
         for unknown, tally in enumerate(tallies):
             strategy.sample(Batch(self._model, unknown, points, groups, group, self._gradient, self.noise(), tally))
-        return self._capacity_at(max(tally.work for tally in tallies) / (len(points) * groups * group))
+        work = max(tally.work for tally in tallies) / (len(points) * groups * group)
+        return self._capacity_at(work, strategy._root_paths)
 
-    def _capacity_at(self, work: float) -> int:
+    def _capacity_at(self, work: float, root_paths: int) -> int:
         """How many trees of this much work fill a batch."""
         dim, size = self._model.dim, self._points.x.element_size()
         by_work = BATCH_BYTES / size / (max(work, 1) * (dim + OVERHEAD))
-        return power_of_two(min(MOST_TREES, ROOT_BYTES / size / dim, by_work))
+        return power_of_two(min(MOST_TREES, ROOT_BYTES / size / dim / root_paths, by_work))
 
 
 def power_of_two(limit: float) -> int:
@@ -128,6 +129,7 @@ class Strategy(ABC):
 
     #: Whether autograd through `sample`, with the random numbers held fixed, is an unbiased derivative.
     differentiable: bool = False
+    _root_paths = 1  # that leave each root at once
 
     @abstractmethod
     def sample(self, batch: Batch) -> Samples:

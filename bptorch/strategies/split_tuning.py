@@ -27,6 +27,7 @@ from bptorch.problems.query import Points
 from bptorch.strategies.base import Batch, Pilot, power_of_two
 
 PROBES = 256
+ROOT_PATHS = 2  # an antithetic pair
 SMALL_CALL = 50_000  # trees in all, below which no pilot trees are grown
 PILOT_SHARE = 0.05
 ROOT_RATES = (1 / 128, 1.0)
@@ -248,7 +249,8 @@ def tune(
         total = expected_trees(pilot, measures)
         if pilot._hopeless or total < SMALL_CALL or spent + size > PILOT_SHARE * total:
             break
-        room = pilot._capacity_at(max(found.total.work for found in measures)) if measures else capacity(plans)
+        works = [found.total.work for found in measures]
+        room = pilot._capacity_at(max(works), ROOT_PATHS) if works else capacity(plans)
         spent, size = spent + size, min(size, room)
         largest = power_of_two(size / max(16, 2 * len(pilot._points)))
         group = min(group_size(math.ceil(min(total / pilot._all_points, 2**40))), largest)

@@ -27,6 +27,7 @@ class Splitting(Strategy):
     tuning: Any = None
 
     differentiable = True
+    _root_paths = split_tuning.ROOT_PATHS
 
     def group_size(self, trees: int) -> int:
         # Larger groups cancel more error, and about a hundred of them give a steady error bar.

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -38,6 +39,12 @@ def panels(title: str, count: int, rows: int = 1) -> tuple[Figure, list[Axes]]:
     return figure, axes
 
 
+def legend_below(figure: Figure, handles: Sequence[Artist]) -> None:
+    """One legend for all panels, where it hides no data."""
+    columns = 4 if len(handles) > 5 else 5
+    figure.legend(handles=handles, loc="outside lower center", ncols=columns, fontsize=8, frameon=False)
+
+
 def save(figure: Figure, path: Path) -> None:
     """Write a small PNG."""
     figure.savefig(path, dpi=90, metadata={"Software": None})
@@ -47,43 +54,37 @@ def convergence(curves: Sequence[Curve], title: str, path: Path) -> None:
     """The estimate against n, and log standard deviation against log n with the line of slope -1/2."""
     figure, (left, right) = panels(title, 2)
     references = {round(curve.reference, 7) for curve in curves if curve.reference is not None}
+    dashed: dict[str, Any] = {"linestyle": "--", "linewidth": 1}
+    handles = []
     for number, curve in enumerate(curves):
         n, value, stderr, deviation = np.array([(v.trees, v.value, v.stderr, v.deviation) for v in curve.levels]).T
-        look, label = style(number), plain(curve.case.label)
-        left.errorbar(
-            n * 1.06 ** (number - (len(curves) - 1) / 2),
-            value,
-            1.96 * stderr,
-            label=label,
-            capsize=2,
-            linewidth=1,
-            **look,
-        )
-        if len(references) > 1 and curve.reference is not None:
-            left.axhline(
-                curve.reference,
-                color=look["color"],
-                linestyle="--",
-                linewidth=1,
-                label=f"reference {curve.reference:.6g}",
-            )
+        look, slope = style(number), "" if curve.slope is None else f" (slope {curve.slope:.2f})"
+        apart = 1.06 ** (number - (len(curves) - 1) / 2)
+        left.errorbar(n * apart, value, 1.96 * stderr, capsize=2, linewidth=1, **look)
         with np.errstate(all="ignore"):
             logs = np.log(n), np.log(deviation)
-        right.plot(*logs, label=label + ("" if curve.slope is None else f" (slope {curve.slope:.2f})"), **look)
-        guide = logs[1][0] - (logs[0] - logs[0][0]) / 2
-        right.plot(
-            logs[0], guide, ":", color="black", linewidth=1, label="slope -1/2" if number == len(curves) - 1 else None
-        )
-    for value in references if len(references) == 1 else ():
-        left.axhline(value, color="black", linestyle="--", linewidth=1, label=f"reference {value:.7g}")
+        handles += right.plot(*logs, label=plain(curve.case.label) + slope, **look)
+        guide = right.plot(logs[0], logs[1][0] - (logs[0] - logs[0][0]) / 2, "k:", linewidth=1, label="slope -1/2")
+        if len(references) > 1 and curve.reference is not None:
+            label = f"reference {curve.reference:.7g}"
+            handles.append(left.axhline(curve.reference, color=look["color"], label=label, **dashed))
+    for known in references if len(references) == 1 else ():
+        handles.append(left.axhline(known, color="black", label=f"reference {known:.7g}", **dashed))
     left.set(
-        xscale="log", xlabel="trees in one run, n", ylabel=f"mean of {curves[0].levels[0].runs} runs, with 95% interval"
+        xscale="log", xlabel="trees in one run, n", ylabel=f"mean of {curves[0].levels[0].runs} runs, 95% interval"
     )
     left.ticklabel_format(axis="y", useOffset=False)
-    right.set(xlabel="log n", ylabel="log standard deviation of one run")
-    left.legend(fontsize=8)
-    right.legend(fontsize=8)
+    _keep_readable(left, max(map(abs, references), default=0))
+    right.set(xlabel="log n", ylabel="log standard deviation")
+    legend_below(figure, handles + guide)
     save(figure, path)
+
+
+def _keep_readable(axes: Axes, size: float) -> None:
+    """If a curve diverges, keep a linear scale only for values of about this size."""
+    if 0 < 100 * size < max(map(abs, axes.get_ylim())):
+        axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(size)), linscale=4)
+        axes.yaxis.get_major_locator().set_params(numticks=9)  # type: ignore[call-arg]
 
 
 def tree(segments: Sequence[Segment], title: str, path: Path) -> None:
@@ -168,6 +169,7 @@ def sweep(key: str, series: Mapping[str, Sequence[tuple[str, float, float]]], ti
             [plain(s)[:24] for s in places],
             rotation=60 * slanted,
             ha="right" if slanted else "center",
+            rotation_mode="anchor" if slanted else None,
             fontsize=8,
         )
     if len(series) > 1:

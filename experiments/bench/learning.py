@@ -1,5 +1,6 @@
 """What matters inside a training loop: surrogates, many points, and the memory of a backward pass."""
 
+import functools
 import math
 
 import torch
@@ -8,7 +9,7 @@ from report import table
 from torch import Tensor
 
 import bptorch as bp
-from bench.measuring import check, in_turn, ratio, with_peak_memory
+from bench.measuring import check, in_turn, ratio, seconds, with_peak_memory
 
 
 def _with_surrogate(horizon: float) -> list[object]:
@@ -40,12 +41,13 @@ def _many_points(name: str, strategy: str) -> list[object]:
     x = torch.as_tensor(problem.x0, dtype=torch.float32) + 0.05 * torch.randn(
         10_000, problem.dim, generator=torch.Generator().manual_seed(1)
     )
-    one, many = in_turn(
-        7,
-        lambda: bp.estimate(problem, trees=1e6, strategy=strategy).seconds,
-        lambda: bp.estimate(problem, x, trees=100, strategy=strategy).seconds,
-    )
-    return [name, strategy, ratio(one, many)]
+    calls = [
+        functools.partial(bp.estimate, problem, where, trees=trees, strategy=strategy)
+        for where, trees in [(None, 1e6), (x, 100)]
+    ]
+    particles = [f"{call().particles / 1e6:.1f}" for call in calls]
+    one, many = in_turn(7, *(functools.partial(seconds, call) for call in calls))
+    return [name, strategy, ratio(one, many), " and ".join(reversed(particles))]
 
 
 def _backward(trees: float) -> float:
@@ -58,6 +60,6 @@ def run() -> None:
     header = ["T", "`u - v`", "Standard error", "Seconds", "Errors off", "In the interval", "Without `v`, in 10 s"]
     table(header, map(_with_surrogate, [2, 3]))
     rows = (_many_points(name, strategy) for name in ("cos", "allen_cahn") for strategy in ("plain", "auto"))
-    table(["Problem", "Strategy", "Throughput of 10,000 x 100 trees, over 1 x 1e6"], rows)
+    table(["Problem", "Strategy", "Throughput of 10,000 x 100 trees, over 1 x 1e6", "Particles a tree"], rows)
     peaks = ([f"{trees:.0e}", f"{with_peak_memory(_backward, trees)[1]:.0f}"] for trees in (1e6, 1e7))
     table(["Trees", "Peak MB with a backward pass"], peaks)

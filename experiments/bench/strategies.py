@@ -7,7 +7,7 @@ from report import save, table
 
 import bptorch as bp
 from bench.measuring import check, loss
-from bptorch.studies.figures import panels, style
+from bptorch.studies.figures import legend_below, panels, style
 
 NAMES = ["plain", "resampling", "importance", "splitting", "auto"]
 
@@ -29,7 +29,7 @@ def _error_against_time(cases: list[Case]) -> None:
             panel.loglog(times, [_variance(runs) ** 0.5 for runs in levels], label=name, linewidth=1, **style(number))
         panel.set(xlabel="seconds", ylabel="standard error")
         panel.set_title(case.label, fontsize=10)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=len(NAMES), frameon=False)
+    legend_below(figure, axes[0].lines)
     save(figure, "error_against_time")
 
 
