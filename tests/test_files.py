@@ -30,6 +30,7 @@ def value(problem):
         *(PROBLEM.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252")),
         PROBLEM.replace("\n", "\r\n\r\n").encode(),
         f"My equation\n\n{PROBLEM}".encode(),
+        f"format: '1'\n{PROBLEM}".encode(),
         PROBLEM.replace("dim", "DIM").replace("kind: brownian", "Kind: Brownian").encode(),
     ],
 )

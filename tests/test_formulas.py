@@ -182,6 +182,11 @@ def test_python_functions_of_u_are_refused(operation):
         operation(bp.u)
 
 
+def test_a_constant_that_the_dtype_cannot_hold_is_named():
+    with pytest.raises(bp.ProblemError, match="terminal is too large for torch.float32"):
+        bp.estimate(heat("1e300"), trees=100)
+
+
 def test_a_problem_is_immutable():
     sigma, params = torch.ones(2), {"a": 1}
     problem = heat(sigma=sigma, dim=2, params=params)

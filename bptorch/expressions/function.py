@@ -82,6 +82,8 @@ class Function:
         if key not in self._constants:
             with torch.inference_mode(False):  # the cache outlives this call, and may meet autograd
                 value = torch.as_tensor(node.data, dtype=like.dtype, device=like.device).clone()
+            if node is self.field and not value.isfinite().all():
+                raise ProblemError(f"{self.name} is too large for {like.dtype}. Rescale it, or use dtype float64.")
             self._constants[key] = value
         return self._constants[key]
 

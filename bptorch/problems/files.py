@@ -86,7 +86,7 @@ def checked(data: Mapping[str, Any]) -> dict[str, Any]:
     """Problem data with its format and keys checked, and keys in lower case."""
     result = lower_keys(data)
     version = result.pop("format", FORMAT)
-    if version != FORMAT:
+    if version not in (FORMAT, str(FORMAT)):
         raise ProblemError(f"This release reads problem files of format {FORMAT}, not {brief(version)}. Upgrade it.")
     for key in result:
         if key not in KEYS:
