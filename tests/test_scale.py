@@ -11,10 +11,12 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 
 import distributed
+import psutil
 import pytest
 from helpers import heat
 
 import bptorch as bp
+from bptorch.cli.building import local_cluster
 from bptorch.execution import checkpoint, remote
 
 COS = bp.load("cos", dim=5)
@@ -38,12 +40,14 @@ def uninterrupted():
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None, "worker_dashboard_address": None}
-    with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster,
-        distributed.Client(cluster) as client,
-    ):
+    with local_cluster(2) as cluster, distributed.Client(cluster) as client:
         yield client
+
+
+def test_the_local_cluster_listens_on_loopback_alone(client):
+    processes = [psutil.Process(), *map(psutil.Process, client.run(os.getpid).values())]
+    sockets = [found for process in processes for found in process.net_connections() if found.status == "LISTEN"]
+    assert {found.laddr.ip for found in sockets} == {"127.0.0.1"}
 
 
 def test_dask_gives_the_result_of_threads_and_gets_the_job_about_once(client, uninterrupted, monkeypatch):

@@ -116,18 +116,25 @@ def _dask(stack: contextlib.ExitStack, entry: Any, workers: int | None) -> Any:
             "This executor needs Dask. Install bptorch with its extra, as in pip install '.[dask]'."
         ) from None
     if entry.lower() == "dask":
-        # Dask's defaults would serve a dashboard on every interface.
-        cluster = distributed.LocalCluster(
-            n_workers=workers or os.cpu_count(),
-            threads_per_worker=1,
-            host="127.0.0.1",
-            protocol="tcp://",
-            processes=True,
-            dashboard_address=None,
-            worker_dashboard_address=None,
-        )
-        entry = stack.enter_context(cluster)
+        entry = stack.enter_context(local_cluster(workers or os.cpu_count()))
     try:
         return stack.enter_context(distributed.Client(entry, timeout=10, set_as_default=False))
     except (OSError, ValueError) as error:
         raise ProblemError(f"No Dask scheduler answers at {entry} ({error}). Check the address.") from None
+
+
+def local_cluster(workers: int | None) -> Any:
+    """Dask worker processes that listen on loopback alone. Dask's defaults would serve on every interface."""
+    from distributed import LocalCluster
+
+    return LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        protocol="tcp://",
+        processes=True,
+        dashboard_address=None,
+        worker_dashboard_address=None,
+        # The scheduler serves its health routes even with no dashboard, by default on a port that two runs would share.
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+    )

@@ -12,23 +12,15 @@ from report import table
 
 import bptorch as bp
 from bench.measuring import in_turn, ratio, seconds
+from bptorch.cli.building import local_cluster
 from bptorch.execution.checkpoint import Checkpoint
 from bptorch.execution.schedule import MOST_BATCHES, Round, Schedule, Task
 
 JOB_SECONDS = 30
 
 
-def _cluster(workers: int) -> Any:
-    from distributed import LocalCluster  # the other parts run without Dask
-
-    return LocalCluster(
-        n_workers=workers, threads_per_worker=1, host="127.0.0.1", protocol="tcp://", processes=True,
-        dashboard_address=None, worker_dashboard_address=None,
-    )  # fmt: skip
-
-
 def _workers(problem: bp.Problem, trees: int) -> None:
-    with _cluster(1) as one, _cluster(2) as two, one.get_client() as first, two.get_client() as second:
+    with local_cluster(1) as one, local_cluster(2) as two, one.get_client() as first, two.get_client() as second:
 
         def timed(client: Any, trees: int) -> float:
             return bp.estimate(problem, trees=trees, executor=client, seed=1).seconds
@@ -68,7 +60,7 @@ def _tasks(problem: bp.Problem, rate: float) -> None:
         sizes.append(schedule.capacity * MOST_BATCHES)
         return tasks(schedule, round)
 
-    with _cluster(2) as cluster, cluster.get_client() as client, mock.patch.object(Schedule, "tasks", counted):
+    with local_cluster(2) as cluster, cluster.get_client() as client, mock.patch.object(Schedule, "tasks", counted):
         job = functools.partial(bp.estimate, problem, trees=rate * 10, executor=client, seed=1)
         tuned = job().strategy
         sizes.clear()
