@@ -204,3 +204,13 @@ def test_second_derivatives_and_stale_parameters_are_refused():
         c += 1
     with pytest.raises(RuntimeError, match="modified by an inplace operation"):
         result.value.backward()
+
+
+@pytest.mark.parametrize("in_x", [False, True])
+def test_a_closure_that_changes_before_the_backward_pass_is_refused(in_x):
+    c, frequency = torch.ones(1, requires_grad=True), 1.0
+    problem = heat(lambda x: (1 if in_x else c) * torch.cos(frequency * x[:, 0]))
+    value = bp.estimate(problem, c if in_x else 0, trees=1000, seed=1).value
+    frequency = 2.0
+    with pytest.raises(bp.ProblemError, match="terminal has changed"):
+        value.backward()

@@ -140,3 +140,10 @@ def test_a_parallel_sweep_ends_with_its_table_though_jobs_fail(tmp_path):
 def test_help(cli):
     run = cli("--help")
     assert run.status == 0 and all(word in run.out for word in ("rtol=", "d20_cos", "allen_cahn", "resampling"))
+
+
+@pytest.mark.parametrize("chosen", [(), ("problem=cos",)])
+@pytest.mark.parametrize(("param", "kept"), [("c", True), ("k", False)])
+def test_exact_is_dropped_when_a_formula_among_the_params_is_replaced(param, kept, chosen, cli):
+    run = cli(*chosen, "problem.dim=2", f"problem.params.{param}=0", "trees=1000", "seed=1")
+    assert (run.result()["exact"] is not None) == (bp.load("cos", **{param: 0}).exact is not None) == kept

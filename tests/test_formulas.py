@@ -201,3 +201,19 @@ def test_a_problem_is_immutable():
 def test_a_long_formula_works_and_can_be_sent():
     model = pickle.loads(pickle.dumps(heat("+".join(f"{k}*x[0]" for k in range(1500)))._model))
     assert model.terminal(0, torch.ones(1, 1)).item() == 1500 * 1499 / 2
+
+
+@pytest.mark.parametrize(
+    ("mistake", "remedy"),
+    [
+        (lambda: bp.u ^ 2, r"u\*\*2"),
+        (lambda: bp.Du @ torch.ones(2), r"Du.dot\(b\)"),
+        (lambda: torch.ones(2, 2) @ bp.Du, "take its rows"),
+        (lambda: heat(f="norm2(dot(A, Du))", dim=3, params=PARAMS), "take its rows"),
+        (lambda: bp.estimate(heat(dim=2), [torch.ones((), requires_grad=True), 0]), "torch.stack"),
+    ],
+)
+def test_a_likely_slip_gets_its_remedy(mistake, remedy):
+    with pytest.raises(bp.ProblemError, match=remedy):
+        mistake()
+    heat(f="dot(A[0], Du)^2 + dot(A[1], Du)^2", dim=3, params=PARAMS)

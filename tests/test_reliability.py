@@ -1,8 +1,11 @@
 """Right, or clearly flagged."""
 
+import math
+
 import pytest
 import torch
 from helpers import STRATEGIES, assert_close, heat
+from scipy import integrate, special
 
 import bptorch as bp
 from bptorch.execution import runner
@@ -46,6 +49,57 @@ def test_flags_are_per_point(strategy):
 def test_each_doubt_says_why(problem, options, message):
     with pytest.warns(bp.ReliabilityWarning, match=message):
         assert not bp.estimate(problem, **{"strategy": "plain", "seed": 3, **options}).reliable
+
+
+@pytest.mark.parametrize("stop", [{}, {"rtol": 5e-3}])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_source_that_few_paths_reach_is_met(seed, stop):
+    exact = math.exp(-0.5) + 20 * integrate.quad(lambda s: special.ndtr(-2.8 / s**0.5), 0, 1)[0]
+    result = bp.estimate(heat(f="20 * (x > 2.8)"), seed=seed, **stop)
+    assert_close(result.value, result.stderr, exact, 1.7e-3)
+
+
+@pytest.mark.parametrize(
+    ("problem", "x", "message"),
+    [
+        (heat(f="20 * (x > 3.5)"), 0, "rare paths"),
+        (heat("x > 4", "t"), 0, "rare paths"),
+        (heat(f="exp(-50 * (x - 4)^2)"), 0, "rare paths"),
+        (heat("(x - 1e5)^2", sigma=0.01), 1e5, "rounds them"),
+    ],
+)
+def test_what_the_samples_cannot_show_is_flagged(problem, x, message):
+    with pytest.warns(bp.ReliabilityWarning, match=message):
+        assert not bp.estimate(problem, x, trees=2000, seed=1).reliable
+
+
+@pytest.mark.parametrize("source", [lambda t, x: torch.zeros_like(t), lambda t, x: 1.0 * (x[:, 0] > 30)])
+def test_a_function_that_is_flat_wherever_paths_go_raises_no_doubt(source):
+    assert bp.estimate(heat(f=source), trees=2000, seed=1).reliable
+
+
+def test_a_steep_ramp_is_not_differentiated_along_paths():
+    problem = heat("sin(x) + min(max((x - 0.3) * 1e5, 0), 1)", "Du / 2", horizon=0.5)
+    result = bp.estimate(problem, trees=20_000, seed=1)
+    exact = math.sin(0.25) * math.exp(-0.25) + special.ndtr(-0.05 / 0.5**0.5)
+    assert_close(result.value, result.stderr, exact, 5e-3)
+
+
+def test_a_gradients_error_bar_covers_rounding():
+    result = bp.estimate(heat("0.3 * x + cos(x)"), gradient=True, trees=2000, seed=1)
+    assert_close(result.gradient, result.gradient_stderr, 0.3, 1e-6)
+
+
+@pytest.mark.parametrize("layer", [torch.nn.BatchNorm1d(1), torch.nn.Dropout()])
+def test_a_network_in_train_mode_is_refused(layer):
+    with torch.random.fork_rng(), pytest.raises(bp.ProblemError, match="terminal is random, or mixes"):
+        torch.manual_seed(0)
+        bp.estimate(heat(layer), trees=100, seed=1)
+
+
+def test_a_callable_that_edits_x_is_refused():
+    with pytest.raises(bp.ProblemError, match="changes its argument in place"):
+        heat(lambda x: x.sub_(1).cos()[:, 0])
 
 
 def test_an_answer_without_randomness_is_not_doubted():

@@ -177,3 +177,11 @@ def test_a_foreign_or_damaged_checkpoint_is_refused_and_kept(changes, message, t
     with pytest.raises(bp.ProblemError, match=message):
         bp.estimate(**{**call, "trees": 2000, **changes})
     assert path.read_bytes() == data and os.listdir(tmp_path) == ["run.json"]
+
+
+@pytest.mark.parametrize("other", [-(bp.u**3), -bp.Du.norm2()])
+def test_a_checkpoint_knows_the_powers_in_f(other, tmp_path):
+    options = {"trees": 1000, "seed": 1, "checkpoint": tmp_path / "run.json"}
+    bp.estimate(heat(f=-(bp.u**2), horizon=0.1), **options)
+    with pytest.raises(bp.ProblemError, match="another nonlinearity"):
+        bp.estimate(heat(f=other, horizon=0.1), **options)

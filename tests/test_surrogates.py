@@ -96,3 +96,10 @@ def test_bad_surrogates(surrogate, message):
 def test_a_diffusion_without_coefficients_is_refused_by_name():
     with pytest.raises(bp.ProblemError, match="Clocked cannot be used with surrogate"):
         bp.estimate(bp.Problem(1, 1, plugins.Clocked(), "0", "x"), surrogate=lambda t, x: t)
+
+
+@pytest.mark.parametrize("square", [lambda x: x.square().sum(-1), lambda x: x[:, 0] ** 2, lambda x: (x * x)[:, 0]])
+def test_a_kink_written_as_the_root_of_a_square_is_refused(square):
+    with pytest.raises(bp.ProblemError, match="uses sqrt"):
+        bp.estimate(heat("abs(x)"), surrogate=lambda t, x: square(x).sqrt(), trees=100)
+    assert bp.estimate(heat("abs(x)"), surrogate=lambda t, x: (square(x) + 1).sqrt(), trees=2000, seed=1).reliable

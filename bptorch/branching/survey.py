@@ -44,12 +44,12 @@ class Sizes:
 
 
 def walk(
-    model: Model, unknown: int, start: Points, share: Tensor | float, noise: Noise, gradient: bool
+    model: Model, unknown: int, start: Points, share: Tensor | float, noise: Noise, gradient: bool, width: float = 1.0
 ) -> tuple[Stop, Move]:
-    """Move from each point for that share of its time left."""
+    """Move from each point for that share of its time left, under `width` times the noise."""
     t, dt = model.horizon - start.left, (start.left * share).clamp_min(SHORTEST[start.x.dtype])
     diffusion = model.equations[unknown].diffusion
-    step = move(diffusion, t, start.x, dt, lambda _: noise.normal(*start.x.shape), gradient)
+    step = move(diffusion, t, start.x, dt, lambda _: width * noise.normal(*start.x.shape), gradient)
     return Stop(t + dt, step.position), step
 
 

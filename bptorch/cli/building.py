@@ -34,9 +34,13 @@ def instantiated(value: Any) -> Any:
             value = {key: entry for key, entry in value.items() if key in accepted or key.startswith("_")}
         return hydra.utils.instantiate(value, _convert_="all")
     except (InstantiationException, ImportError, ValueError) as error:
-        raise ProblemError(
-            f"Cannot build {value['_target_']}: {error.__cause__ or error}. Is it importable?"
-        ) from error
+        called = isinstance(error.__cause__, TypeError)
+        hint = (
+            "Name a class, or a function that returns the object, with its arguments."
+            if called
+            else "Is it importable?"
+        )
+        raise ProblemError(f"Cannot build {value['_target_']}: {error.__cause__ or error}. {hint}") from error
 
 
 def changed(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -53,7 +57,7 @@ def changed(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
             }
         else:
             result[key] = value
-    return files.without_stale_exact(result, changes)
+    return files.without_stale_exact(result, changes, data.get("params") or {})
 
 
 def problem_data(config: Mapping[str, Any], overrides: Mapping[str, str]) -> dict[str, Any]:
@@ -69,7 +73,10 @@ def problem_data(config: Mapping[str, Any], overrides: Mapping[str, str]) -> dic
         name = key.removeprefix("problem.params.")
         if name != key and not re.search(rf"(?<![\w']){re.escape(name)}\b|'{re.escape(name)}\b(?!':)", formulas):
             raise unknown_name("or unused param", name, [other for other in data["params"] if other != name])
-    return files.without_stale_exact(data, {key.split(".")[1] for key in overrides if key.startswith("problem.")})
+    touched = {key.split(".")[1] for key in overrides if key.startswith("problem.")}
+    chosen = overrides.get("problem", "").lower()
+    shipped = files.read(chosen) if chosen in files.shipped() else {}  # Hydra has merged the overrides into `given`
+    return files.without_stale_exact(data, touched, shipped.get("params") or {})
 
 
 def problem(data: Mapping[str, Any]) -> Problem:

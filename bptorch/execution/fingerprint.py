@@ -37,6 +37,7 @@ def identity(problem: Problem, points: Points, gradient: bool, strategy: Any) ->
         "problem": {
             key: _text(getattr(problem, key)) for key in ("dim", "horizon", "nonlinearity", "terminal", "params")
         },
+        "nonlinearity": [[[term.kinds, term.children] for term in e.terms] for e in problem._model.equations],
         "diffusion": [type(equation.diffusion).__name__ for equation in problem._model.equations],
         "dtype": str(points.x.dtype),
         "set of points": hashlib.sha256(b"".join(data)).hexdigest(),

@@ -11,7 +11,8 @@ from bptorch.branching.noise import Noise
 from bptorch.branching.survey import walk
 from bptorch.errors import ProblemError
 from bptorch.execution.job import CHECKS
-from bptorch.execution.preparation import Setting, places
+from bptorch.execution.preparation import Setting
+from bptorch.execution.scouting import places
 from bptorch.expressions.smoothness import smoothness_in, trace
 from bptorch.problems.model import Equation
 

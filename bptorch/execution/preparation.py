@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from bptorch.branching.noise import Noise
-from bptorch.branching.survey import Stop, survey, walk
+from bptorch.branching.survey import survey
 from bptorch.branching.tally import OVERHEAD
 from bptorch.diffusions.brownian import ConstantSigma
 from bptorch.errors import ProblemError, brief, whole_number
 from bptorch.execution.job import CHECKS, PILOT, Job
 from bptorch.execution.schedule import Schedule
+from bptorch.execution.scouting import Scout, places
 from bptorch.execution.stopping import Goal
 from bptorch.problems.model import Model
 from bptorch.problems.problem import Problem
@@ -41,14 +42,6 @@ def require_problem(problem: Any) -> None:
         raise ProblemError(f"problem must be a Problem, not {brief(problem)}. For a name or a file, use bp.load.")
 
 
-def places(model: Model, unknown: int, points: Points, seed: int) -> Stop:
-    """Some hundred places that paths from the points go through."""
-    few = points.spread(64)
-    start, noise = few.repeat(max(2, 128 // len(few))), Noise(seed, (CHECKS, 0, unknown), points.x)
-    stop = walk(model, unknown, start, noise.uniform(len(start)), noise, False)[0]
-    return Stop(stop.t.detach(), stop.x.detach())
-
-
 @dataclass(frozen=True)
 class Setting:
     """A problem at its points, checked. `model` is the defect's if there are surrogates."""
@@ -59,6 +52,7 @@ class Setting:
     points: Points
     gradient: bool
     seed: int
+    scout: Scout
 
     @classmethod
     def of(cls, problem: Problem, surrogate: Any, points: Points, gradient: Any, seed: int) -> "Setting":
@@ -75,7 +69,9 @@ class Setting:
                 )
             if known:
                 known[k].check(*places(model, k, points, seed))
-        return cls(problem, defect_model(model, known) if known else model, known, points, bool(gradient), seed)
+        scout = Scout.of(model, points, seed)
+        scout.require_rowwise()
+        return cls(problem, defect_model(model, known) if known else model, known, points, bool(gradient), seed, scout)
 
     def job(self, strategy: Strategy, goal: Goal, hopeless: bool = False) -> Job:
         """Tune the strategy and size the batches, both on pilot streams."""
@@ -137,4 +133,6 @@ class Setting:
             diverges=np.concatenate(diverges or [np.zeros(1, dtype=bool)])[:, None],
             offset=self.surrogate_part(self.points, False).cpu().double().numpy(),
             uniform=self.model.is_uniform,
+            least_trees=self.scout.least_trees(),
+            blurred=self.scout.is_blurred(),
         )

@@ -67,6 +67,7 @@ def through_parameters(
             f"{type(job.strategy).__name__} gives no unbiased derivative with respect to parameters. "
             "Use strategy='auto', 'splitting', 'plain' or 'importance'."
         )
+    setting.scout.require_unchanged()
     parameters.require_unbiased(setting, of_gradient is not None)
     rounds, device = list(rounds), job.points.x.device
     trees = sum(round.trees for round in rounds)

@@ -12,6 +12,7 @@ from bptorch.execution import replay
 from bptorch.execution.preparation import Setting
 from bptorch.execution.runner import Runner
 from bptorch.statistics.estimate import Estimate
+from bptorch.statistics.reliability import ROUNDING
 
 
 class Interrupted(KeyboardInterrupt):
@@ -49,10 +50,19 @@ def assemble(setting: Setting, runner: Runner, shape: tuple[int, ...], inputs: I
     if summary.gradient is not None:
         with torch.no_grad():
             results.append(tensor(summary.gradient.mean) + setting.surrogate_part(points, True))
-        gradient_stderr = shaped(tensor(np.where(runner.context.final[..., None], 0.0, summary.gradient.stderr)))
+        floor = ROUNDING * runner.context.epsilon * results[1].abs().cpu().numpy()
+        errors = np.where(runner.context.final[..., None], 0.0, np.maximum(summary.gradient.stderr, floor))
+        gradient_stderr = shaped(tensor(errors))
     known = results[1:]
     if inputs.x.requires_grad and torch.is_grad_enabled():
-        slopes = functools.cache(lambda: known[0] if known else inputs.slopes(summary.trees))
+
+        @functools.cache
+        def slopes() -> Tensor:
+            if known:
+                return known[0]
+            setting.scout.require_unchanged()
+            return inputs.slopes(summary.trees)
+
         results = replay.linked(results, [inputs.x], functools.partial(replay.through_x, slopes))
     results = replay.linked(
         results,

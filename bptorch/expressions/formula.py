@@ -102,6 +102,8 @@ class Evaluator:
             wanted = " or ".join(map(str, ARITIES[name]))
             raise ProblemError(f"{name}() takes {wanted} argument(s), not {len(values)}.")
         if any(map(has_unknowns, values)) and name in ("sum", "mean", "dot", "norm2"):
+            if any(len(monomial.coefficient.shape) > 1 for value in values for monomial in monomials(value)):
+                raise ProblemError(polynomials.MATRIX_PRODUCT)
             vector = self._times(values[0], values[-1]) if name in ("dot", "norm2") else values[0]
             return self._total(name, vector) / (self.dim if name == "mean" else 1)
         if name == "arange":

@@ -31,6 +31,7 @@ class Function:
         self._constants: dict[tuple[int, torch.dtype, torch.device], Tensor] = {}
         self.cost: float = sum(getattr(node.data, "cost", 0.05) for node in nodes if node.varies)
         self.may_hold_parameters = any(node.op in ("tensor", "call") for node in nodes)
+        self.reads_x = any(node.op == "x" for node in nodes)
 
     def __getstate__(self) -> dict[str, Any]:
         # A flat list, as pickling a long chain of nodes would overflow the stack.
@@ -103,6 +104,20 @@ def require_finite(name: str, values: Tensor, t: Tensor, x: Tensor) -> None:
         )
 
 
+def require_rowwise(name: str, values: Tensor, alone: Tensor) -> None:
+    """Raise unless the first rows of `values` are those that the function gave for them `alone`."""
+    scale = float(values.nan_to_num(0.0, 0.0, 0.0).abs().max())
+    if not torch.allclose(alone, values[: len(alone)], rtol=1e-3, atol=1e-3 * scale, equal_nan=True):
+        raise ProblemError(
+            f"{name} is random, or mixes the rows of its batch. If it is a network with dropout or "
+            "batch normalisation, call its eval() first."
+        )
+
+
+def _versions(tensors: tuple[Tensor, ...]) -> list[int]:
+    return [tensor._version for tensor in tensors if not tensor.is_inference()]
+
+
 class UserCall:
     """A user's callable, held to the shape that it should return."""
 
@@ -135,9 +150,11 @@ class UserCall:
 
     def raw(self, *args: Tensor) -> Tensor:
         """The callable's result as a tensor in the dtype of `x`, whatever its shape."""
-        x = args[-1]
+        x, versions = args[-1], _versions(args)
         try:
             result = self.function(*args)
+            if _versions(args) != versions:
+                raise ProblemError(f"{self.name} changes its argument in place. Write x = x - 1, not x -= 1.")
             if isinstance(result, Tensor):
                 return result.to(x.dtype)
             return torch.as_tensor(result, dtype=x.dtype, device=x.device)

@@ -12,6 +12,10 @@ from bptorch.expressions.field import ANY, ONE, Field
 MAX_DEGREE = 32
 MAX_TERMS = 2_000
 MAX_PRODUCTS = 20_000  # pairs of terms in one multiplication
+MATRIX_PRODUCT = (
+    "A gradient can be multiplied only by a vector: dot(b, Du) in a formula, Du.dot(b) in Python. For a matrix, "
+    "take its rows: norm2(dot(A, Du)) is dot(A[0], Du)^2 + dot(A[1], Du)^2 + ..."
+)
 
 _ONES = fields.pending("1 + 0 * arange(d)", (ANY,))
 
@@ -142,6 +146,14 @@ class Polynomial:
         """The squared Euclidean norm."""
         return self.dot(self)
 
+    def __xor__(self, _: Any) -> NoReturn:
+        raise ProblemError("In Python a power is written u**2. Only formulas take u^2.")
+
+    def __matmul__(self, _: Any) -> NoReturn:
+        raise ProblemError(MATRIX_PRODUCT)
+
+    __rmatmul__ = __matmul__
+
     def _refuse(self, *_: Any) -> NoReturn:
         raise not_polynomial("a function or comparison of an unknown")
 
@@ -162,6 +174,8 @@ def _foreign(name: str, args: tuple[Any, ...]) -> Polynomial:
         "add": "__add__", "sub": "__sub__", "subtract": "__sub__", "mul": "__mul__", "multiply": "__mul__",
         "div": "__truediv__", "divide": "__truediv__", "pow": "__pow__", "power": "__pow__", "dot": "dot",
     }  # fmt: skip
+    if name.endswith("matmul"):
+        raise ProblemError(MATRIX_PRODUCT)
     if name not in methods or len(args) != 2:
         raise not_polynomial(f"{name}() of an unknown")
     result: Polynomial = getattr(lift(args[0]), methods[name])(args[1])

@@ -29,6 +29,7 @@ _JUMPS = """lt le gt ge eq ne less less_equal greater greater_equal sign sgn sig
 _CUTS = ("detach", "item", "numpy", "tolist", "array")
 _NORMS = "norm linalg_norm linalg_vector_norm hypot"
 _ROOTS = "sqrt pow rpow std"
+_RESHAPES = ("sum", "mean", "getitem", "select", "squeeze", "view", "reshape", "flatten")
 _KINDS = {
     name: kind
     for kind, names in {"smooth": _SMOOTH, "bend": _BENDS, "kink": _KINKS, "jump": _JUMPS, "norm": _NORMS}.items()
@@ -82,6 +83,7 @@ class Tracer(TorchFunctionMode):
         self._tracked = {id(tensor): tensor for tensor in inputs or ()}
         self._made: dict[int, Tensor] = {}
         self._bent: set[int] = set()  # tensors downstream of a kink or a root, which may touch zero
+        self._squares: set[int] = set()  # squares of one number, whose root is an absolute value
 
     def _follows(self, tensor: Tensor) -> bool:
         return tensor.requires_grad and (self._everything or id(tensor) in self._tracked)
@@ -103,7 +105,14 @@ class Tracer(TorchFunctionMode):
             bent = self._classify(name, args, followed, outputs)
             self._tracked.update((id(tensor), tensor) for tensor in outputs)
             self._bent.update(id(tensor) for tensor in outputs if bent)
+            self._squares.update(id(tensor) for tensor in outputs if self._is_square(name, args, tensor))
         return result
+
+    def _is_square(self, name: str, args: Any, output: Tensor) -> bool:
+        if name in _RESHAPES:
+            return id(args[0]) in self._squares and (name == "getitem" or args[0].numel() == output.numel())
+        two = len(args) == 2 and isinstance(args[1], int | float) and args[1] == 2
+        return name == "square" or (name == "pow" and two) or (name == "mul" and args[0] is args[-1])
 
     def notice(self, tensor: Tensor) -> None:
         """Record a leaf, or a tensor that was computed out of sight: earlier, or by TorchScript."""
@@ -124,6 +133,8 @@ class Tracer(TorchFunctionMode):
             kind = self._division(divisor)
         elif kind == "norm":  # the tip of a cone is a kink only on a line
             kind = "kink" if followed[0].numel() == outputs[0].numel() else "bend"
+        elif kind == "root" and id(followed[0]) in self._squares:
+            kind = "kink"
         elif kind == "root" and bent:
             kind = "unknown"
         if name in _CUTS or (outputs and not any(t.requires_grad for t in outputs)):

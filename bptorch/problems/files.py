@@ -46,12 +46,19 @@ def load(name_or_path: str | os.PathLike[str], **changes: Any) -> Problem:
             data["params"] = {**data["params"], key: value}
         else:
             raise unknown_name("keyword", key, [*KEYS, *params])
-    return build(without_stale_exact(data, changes))
+    return build(without_stale_exact(data, changes, params))
 
 
-def without_stale_exact(data: Mapping[str, Any], changed: Collection[str]) -> dict[str, Any]:
-    """The data without its `exact`, if the equation was changed and the solution was not."""
-    stale = "exact" not in changed and any(key in changed for key in ("nonlinearity", "terminal", "diffusion"))
+def without_stale_exact(
+    data: Mapping[str, Any], changed: Collection[str], old_params: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The data without its `exact`, if the equation was changed and the solution was not.
+
+    A param that was a formula is part of the equation; one that was a number is a setting, which `exact` follows.
+    """
+    params = data["params"] if isinstance(data.get("params"), Mapping) else {}
+    rewritten = any(isinstance(old, str) and str(params.get(name)) != old for name, old in old_params.items())
+    stale = "exact" not in changed and (rewritten or bool({"nonlinearity", "terminal", "diffusion"} & set(changed)))
     return {key: value for key, value in data.items() if not (stale and key == "exact")}
 
 

@@ -56,6 +56,8 @@ def placement(x: Any, device: Any, dtype: Any) -> Tensor:
 
 
 def _tensor(name: str, value: Any, like: Tensor, dtype: torch.dtype) -> Tensor:
+    if isinstance(value, list | tuple) and any(getattr(entry, "requires_grad", False) for entry in value):
+        raise ProblemError(f"{name} is a list that holds a tensor with a gradient. Join it with torch.stack.")
     if not isinstance(value, Tensor) or value.is_complex():
         try:
             value = torch.from_numpy(as_array(value))

@@ -19,7 +19,7 @@ from bptorch.errors import ProblemError, brief
 from bptorch.expressions import field as fields
 from bptorch.expressions.calculus import gradient, pull_back, tracking
 from bptorch.expressions.field import ONE, Field
-from bptorch.expressions.function import Function, Normals, UserCall, require_finite
+from bptorch.expressions.function import Function, Normals, UserCall, require_finite, require_rowwise
 from bptorch.expressions.polynomial import Factor, Monomial, Polynomial, lift, monomials
 from bptorch.expressions.smoothness import smoothness_in
 from bptorch.problems.model import Equation, Model
@@ -96,12 +96,7 @@ class Surrogate:
                 f"The surrogate must be differentiable by autograd, once in t and twice in x, and it uses {flaw}. "
                 "A kink or a jump would bias the result. Use smooth torch operations: tanh or SiLU, not ReLU."
             )
-        alone = self.value(t[:2], x[:2]).detach()
-        if not torch.allclose(alone, values[:2], rtol=1e-3, atol=1e-3 * float(values.abs().max())):
-            raise ProblemError(
-                "The surrogate is random, or mixes the rows of its batch. If it is a network with dropout or "
-                "batch normalisation, call its eval() first."
-            )
+        require_rowwise("The surrogate", values, self.value(t[:2], x[:2]).detach())
         try:
             self.generator(t[:4], x[:4], lambda rows, columns: x.new_ones(rows, columns))
         except RuntimeError as error:

@@ -10,6 +10,7 @@ import numpy as np
 from bptorch.statistics.summary import Channel, Summary
 
 LEAST_GROUPS = 16
+ENOUGH_TREES = 100_000  # beyond which a run is not doubted for a part of the problem that it may not have met
 HEAVY_ONE_SIDED, HEAVY = 0.55, 0.85  # tail indices; a two-sided tail largely cancels, a one-sided one cannot
 ONE_SIDED = 0.5
 MOST_SHARE = 0.5  # of the variance, in effect, on the largest sample
@@ -25,9 +26,12 @@ REASONS = {
     "few": f"there are fewer than {LEAST_GROUPS} independent samples. Use more trees.",
     "constant": "no sample differed from the others, so a rare event may have been missed. Use more trees, or "
     "strategy='importance'.",
+    "rare": "part of the problem shows only on rare paths, which so few trees may have missed. Use "
+    f"{ENOUGH_TREES:,} trees or more.",
     "tail": f"the samples have a heavy tail (see tail_index), so their variance is probably infinite. {_HARDER}",
     "share": "a few large samples carry most of the variance, or lean to one side. Use more trees; for a rare "
     f"payoff, strategy='importance'. {_HARDER}",
+    "blurred": "x is so large beside its moves that the dtype rounds them. Use dtype float64, or shift x towards 0.",
     "rounding": "the sampling error is below what the dtype can resolve, so the error bar shown is the rounding "
     "level. Use dtype float64, or fewer trees.",
 }
@@ -42,6 +46,8 @@ class Context:
     diverges: np.ndarray
     offset: np.ndarray  # a surrogate's values, which the samples leave out
     uniform: bool  # nothing depends on (t, x)
+    least_trees: float  # to meet what shows only on rare paths
+    blurred: bool  # the dtype hardly resolves the particles' moves
 
     @property
     def hopeless(self) -> bool:
@@ -96,6 +102,7 @@ def judge(summary: Summary, context: Context) -> Verdict:
         floor = ROUNDING * context.epsilon * (np.abs(moments.mean) + np.abs(context.offset))
         checks["majorant"] = context.diverges
         checks["few"] = np.array(moments.groups < LEAST_GROUPS)
+        checks["rare"], checks["blurred"] = np.array(summary.trees < context.least_trees), np.array(context.blurred)
         if not context.uniform:
             checks["constant"] = (extremes.max(-1) == extremes.min(-1)) & (context.offset == 0)
             checks["rounding"] = moments.stderr < floor

@@ -31,6 +31,8 @@ ROOT_PATHS = 2  # an antithetic pair
 SMALL_CALL = 50_000  # trees in all, below which no pilot trees are grown
 PILOT_SHARE = 0.05
 ROOT_RATES = (1 / 128, 1.0)
+LOCAL_RATE = 0.5  # at the root, shared by the terms; about what the paper's trees give them
+RAMP_STEPS = 32
 LEAST_BIRTHS = 0.7  # that a child of the root would have, over the whole horizon
 MOST_CLASSES = 16  # kinds of sample below the root that are tuned; each costs a fold
 
@@ -82,7 +84,31 @@ def may_differentiate(pilot: Pilot, unknown: int) -> bool:
     weighted = vectors * ((values.detach() - model.terminal(unknown, start.x)) * scale)[:, None]
     along_path, by_weight = (float(v.square().mean()) for v in (step.pullback(slopes), weighted))
     # A steep ramp shows as a derivative that is far too large or, where no probe lands on it, far too small.
-    return by_weight * 1e-3 / model.dim <= along_path <= 4 * by_weight
+    plausible = by_weight * 1e-3 / model.dim <= along_path <= 4 * by_weight
+    return plausible and not _hides_a_ramp(model, unknown, stop.x[values.argsort()])
+
+
+def _hides_a_ramp(model: Model, unknown: int, ends: Tensor) -> bool:
+    """Whether `g` rises between close points by more than its slopes explain. `ends` are in the order of `g`."""
+    count = max(1, len(ends) // RAMP_STEPS)
+    low, high = ends[: len(ends) // 2].chunk(count), ends.flip(0)[: len(ends) // 2].chunk(count)
+    first, last = (torch.stack([part[0] for part in parts])[:, None] for parts in (low, high))
+    step, shares = (last - first) / RAMP_STEPS, torch.arange(RAMP_STEPS + 1, device=ends.device)[:, None]
+    with tracking((first + shares * step).flatten(0, 1)) as (x,):
+        heights = model.equations[unknown].terminal.unchecked(model.end(x), x).expand(len(x))
+        slopes = gradient(heights, x, False)
+    rises = (slopes.view(len(step), -1, model.dim) * step).sum(-1)
+    heights = heights.detach().view_as(rises)
+    unexplained = (heights.diff() - (rises[:, 1:] + rises[:, :-1]) / 2).abs() - rises.diff().abs()
+    slack = 0.1 * rises.abs().mean() + 16 * torch.finfo(x.dtype).eps * heights.abs().max()
+    return bool((unexplained > slack).any())
+
+
+def _least_root(equation: Equation, index: int) -> float:
+    """A term whose coefficient depends on `x` may be large where no pilot has been, so it is never made rare."""
+    term = equation.terms[index]
+    local = any(function.reads_x for function in (term.coefficient, *term.weights))
+    return LOCAL_RATE / max(len(equation.sampled), 1) if local else 0.0
 
 
 def first_plans(pilot: Pilot) -> list[Plan]:
@@ -102,7 +128,7 @@ def first_plans(pilot: Pilot) -> list[Plan]:
                 reach = typical = float(np.abs(seen.coefficient - shift).mean())
             size_of_term = reach * math.prod((spreads if c.marked else levels)[c.unknown] for c in term.children)
             strength = min(max(size_of_term / levels[k], 0.01 / span / contrast), 1e6 / span)
-            root = min(max(strength * span * contrast**0.5, 1 / 16), 1.0)
+            root = min(max(strength * span * contrast**0.5, 1 / 16, _least_root(equation, index)), 1.0)
             rates.append(Rates(root, strength, 2 * strength * contrast * span**0.5, strength, typical or 1.0))
         score = float(np.median(size.score.mean(1))) / contrast
         score = score if 0 < score < math.inf else 1.0
@@ -223,9 +249,8 @@ def _improved(
         if not 0 < found.total.variance < math.inf:
             continue
         for index, root in _root_rates(found).items():
-            rates[k][index] = rates[k][index]._replace(
-                root=max(root, first[k].rates[index].root / (1 if cautious else 8))
-            )
+            floors = first[k].rates[index].root / (1 if cautious else 8), _least_root(model.equations[k], index)
+            rates[k][index] = rates[k][index]._replace(root=max(root, *floors))
         parents = [outlay for index, (outlay, _) in found.terms.items() if model.equations[k].terms[index].children]
         price = sum(outlay.variance for outlay in parents) / max(sum(outlay.work for outlay in parents), 1e-300)
         for chosen, outlay in found.below.items():
