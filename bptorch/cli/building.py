@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import logging
 import os
 import re
 from collections.abc import Iterator, Mapping
@@ -122,6 +123,9 @@ def _dask(stack: contextlib.ExitStack, entry: Any, workers: int | None) -> Any:
         raise ProblemError(
             "This executor needs Dask. Install bptorch with its extra, as in pip install '.[dask]'."
         ) from None
+    logger = logging.getLogger("distributed")  # under Hydra's handler, it would bury the result
+    stack.callback(logger.setLevel, logger.level)
+    logger.setLevel(logging.WARNING)
     if entry.lower() == "dask":
         entry = stack.enter_context(local_cluster(workers or os.cpu_count()))
     try:
