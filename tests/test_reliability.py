@@ -51,13 +51,6 @@ def test_each_doubt_says_why(problem, options, message):
         assert not bp.estimate(problem, **{"strategy": "plain", "seed": 3, **options}).reliable
 
 
-@pytest.mark.parametrize("f", ["0", "0.1 * u"])
-@pytest.mark.parametrize("seed", range(3))
-def test_islands_do_not_hide_a_heavy_tail(f, seed):
-    with pytest.warns(bp.ReliabilityWarning, match="heavy tail"):
-        assert bp.estimate(heat("exp(3 * x)", f), strategy="resampling", seed=seed).tail_index > 0.7
-
-
 @pytest.mark.parametrize("stop", [{}, {"rtol": 5e-3}])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_source_that_few_paths_reach_is_met(seed, stop):

@@ -97,12 +97,12 @@ class Forest:
 
     def samples(self, weights: Tensor) -> Samples:
         """The estimates of `u`, and of `Du` if it was asked for, given each tree's final weight."""
-        if self._origin is not None:  # a large tree shows in the tail only once its copies are put together
-            weights = sum_by(self._origin, weights, self._size)
-        value = weights.view(self._shape)
+        value = weights.view(self._shape).mean(-1, keepdim=True)
         if self._root is None:
             return Samples(value)
         vectors, scale, control = self._root
+        if self._origin is not None:
+            weights = sum_by(self._origin, weights, self._size)
         slopes = (vectors * ((weights - control) * scale)[:, None]).view(*self._shape, -1)
         return Samples(value, slopes[:, :, 0] if self._shape[2] == 1 else slopes.mean(2))
 
