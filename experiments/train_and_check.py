@@ -31,18 +31,21 @@ def main() -> None:
     """Train, check along a ray, print and draw."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=3000)
-    steps = parser.parse_args().steps
+    parser.add_argument("--trees", type=int, default=20_000, help="at each point of the check")
+    options = parser.parse_args()
     torch.manual_seed(1)
     problem = bp.Problem(DIM, HORIZON, bp.Brownian(2**0.5), "u - u^3", terminal)
     network = Network(DIM, HORIZON, terminal)
 
-    step = trainer(network, steps)
-    for t, x, label in bp.Labels(problem, region, batches=steps):
+    step = trainer(network, options.steps)
+    for t, x, label in bp.Labels(problem, region, batches=options.steps):
         step(t, x, label)
 
     radius = torch.linspace(0, 8, 17)
     with torch.no_grad():
-        result = bp.estimate(problem, radius[:, None].expand(-1, DIM) / DIM**0.5, trees=20_000, surrogate=network)
+        result = bp.estimate(
+            problem, radius[:, None].expand(-1, DIM) / DIM**0.5, trees=options.trees, surrogate=network
+        )
     assert result.defect is not None
     print(result)
 

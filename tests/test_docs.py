@@ -59,7 +59,7 @@ def test_the_reference_has_every_public_name_and_key():
 
 @pytest.mark.parametrize(
     "command",
-    ["fit_coefficient --steps 2", "train_and_check --steps 20", "long_horizon --horizon 0.25 --steps 20"],
+    ["fit_coefficient --steps 2", "train_and_check --steps 20 --trees 2000", "long_horizon --horizon 0.25 --steps 20"],
     ids=lambda command: command.split()[0],
 )
 def test_worked_examples_run(command, tmp_path, monkeypatch):
