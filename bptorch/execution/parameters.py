@@ -39,9 +39,8 @@ def _frontier(nodes: Iterable[Any], stops: dict[Any, Tensor]) -> dict[int, Tenso
 
 
 def _may_hold_parameters(equation: Equation) -> bool:
-    functions = [*equation.functions(), *equation.diffusion._functions.values()]
     foreign = not type(equation.diffusion).__module__.startswith("bptorch.")
-    return foreign or any(function.may_hold_parameters for function in functions)
+    return foreign or any(function.may_hold_parameters for function in equation.all_functions())
 
 
 def find(setting: Setting) -> list[Tensor]:
@@ -89,7 +88,7 @@ def require_unbiased(setting: Setting, of_gradient: bool) -> None:
         inner = equation.diffusion._functions.values()
         # Euler's weight holds the coefficients' derivatives, which jump where they have a kink.
         has_weight = equation.diffusion._differentiates_coefficients and (of_gradient or unknown in model.marked)
-        for function in [*equation.functions(), *inner]:
+        for function in equation.all_functions():
             at = functools.partial(function.unchecked, stop.t)
             for flaws in [trace(functools.partial(at, stop.x))[0].found, *[smoothness_in(at, stop.x)] * paths_move]:
                 _refuse(function.name, flaws.jump or (flaws.kink if has_weight and function in inner else None))

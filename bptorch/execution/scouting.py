@@ -59,7 +59,7 @@ class Scout:
         """Look, on a stream that no estimate uses."""
         seen = {}
         for unknown, equation in enumerate(model.equations):
-            functions = [f for f in (*equation.functions(), *equation.diffusion._functions.values()) if f.field.varies]
+            functions = [f for f in equation.all_functions() if f.field.varies]
             if functions:
                 stop = places(model, unknown, points, seed)
                 seen[unknown] = stop, {function: function.unchecked(*stop) for function in functions}
@@ -93,9 +93,9 @@ class Scout:
     def least_trees(self) -> float:
         """The trees that a run needs to meet each part of the problem that shows only on rare paths."""
         needs = [0.0]
+        sourceless = all(term.children for each in self.model.equations for term in each.terms)
         for unknown, (_, found) in self.seen.items():
             equation = self.model.equations[unknown]
-            sourceless = all(term.children for each in self.model.equations for term in each.terms)
             for function in (f for f in equation.functions() if f.reads_x and _sightings(found[f]) <= FEW):
                 # A rare payoff with nothing beside it leaves every sample zero until it is met, which shows.
                 if not (function is equation.terminal and sourceless and not found[function].median()):

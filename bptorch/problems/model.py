@@ -107,6 +107,10 @@ class Equation:
             yield term.coefficient
             yield from (weight for weight in term.weights if weight.field != ONE)
 
+    def all_functions(self) -> list[Function]:
+        """`functions`, and then those inside the diffusion."""
+        return [*self.functions(), *self.diffusion._functions.values()]
+
 
 @dataclass(frozen=True)
 class Model:
