@@ -34,6 +34,7 @@ class Attempts:
     Attributes:
         prepared, runner: of the latest try that has come so far.
         solution: its learned surrogate, if it has one.
+        failure: the warning for learning that met an error.
     """
 
     prepared: Preparation
@@ -47,6 +48,7 @@ class Attempts:
     bar: Progress
     runner: Runner | None = None
     solution: Solution | None = None
+    failure: str | None = None
 
     def run(self) -> None:
         """Reach the goal: by trees alone if they will do, and else by learning a surrogate."""
@@ -62,11 +64,13 @@ class Attempts:
             except TooSlow as slow:
                 by_trees = slow.work if slow.work < constants.FEASIBLE else math.inf
         try:
-            self._with_networks(first, stage, by_trees)
-        except (TooSlow, ProblemError):  # a fault of the problem's own is raised again below
-            self._begin(Stage(is_last=True))
-            self._try(first, None, None)
-        return None
+            return self._with_networks(first, stage, by_trees)
+        except ProblemError as error:  # a fault of the problem's own is raised again below
+            self.failure = f"Learning a surrogate failed, so trees alone were used. {error}"
+        except TooSlow:
+            pass
+        self._begin(Stage(is_last=True))
+        return self._try(first, None, None)
 
     def _with_networks(self, first: Preparation, stored: Stage, by_trees: float) -> None:
         """Train and try in turn. Raise `TooSlow` if trees alone are the better after all."""
@@ -75,9 +79,11 @@ class Attempts:
             if number == stored.number and stored.network:
                 stage, solution = stored, from_text(stored.network, first.problem)
             else:
+                # A run that is resumed from here goes straight to the same training.
+                known = by_trees if by_trees < math.inf else None
+                self._begin(Stage(number, by_trees=known))
                 solution = learner.solution(number)
                 is_last = number == constants.STAGES or learner.has_stopped_paying
-                known = by_trees if by_trees < math.inf else None
                 stage = Stage(number, is_last, known, to_text(solution) if self.store else None)
                 self._begin(stage)
             arguments = first.problem, first.points, first.gradient, solution, first.seed

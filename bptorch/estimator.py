@@ -1,6 +1,5 @@
 """`estimate`: the solution of a problem at some points, with an error bar."""
 
-import dataclasses
 import functools
 import os
 import warnings
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 
 from bptorch.attempts import Attempts
-from bptorch.autodiff.replay import Derivatives
+from bptorch.autodiff.replay import Derivatives, Inputs
 from bptorch.errors import ReliabilityWarning, whole_number
 from bptorch.execution.checkpoint import Checkpoint
 from bptorch.execution.fingerprint import fingerprint
@@ -97,16 +96,16 @@ def estimate(
         assert attempts.runner is not None
         learned = attempts.solution
         again = functools.partial(
-            estimate, problem, points.x.view(*shape, -1), t,
-            strategy=strategy, surrogate=surrogate if learned is None else learned, seed=seed,
+            estimate, problem, points.x.view(*shape, -1), t, seed=seed,
+            strategy=strategy if learned is None else attempts.runner.job.strategy,
+            surrogate=surrogate if learned is None else learned,
         )  # fmt: skip
-        linked = dataclasses.replace(derivatives, prepared=attempts.prepared, again=again)
-        return assemble(attempts.prepared, attempts.runner, shape, linked, learned)
+        return assemble(attempts, shape, Derivatives(attempts.prepared, inputs, again, workers))
 
     with Threads(workers, points.x.device) as threads:
         # Follow pilot paths from the points, and refuse what cannot be estimated.
         prepared = threads.call(prepare, problem, points, gradient, surrogate, seed)
-        derivatives = Derivatives.of(prepared, attached_x, estimate, workers)
+        inputs = Inputs.of(prepared, attached_x)
         if store:
             store.adopt(threads.call(fingerprint, prepared, names.describe(strategy)))
 

@@ -4,10 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bptorch.attempts import Attempts
 from bptorch.autodiff.replay import Derivatives
 from bptorch.execution.runner import Runner
-from bptorch.learning.solution import Solution
-from bptorch.preparation import Preparation
 from bptorch.statistics.estimate import Estimate
 from bptorch.statistics.summary import Summary
 
@@ -25,17 +24,13 @@ class Interrupted(KeyboardInterrupt):
         self.estimate = estimate
 
 
-def assemble(
-    prepared: Preparation,
-    runner: Runner,
-    shape: tuple[int, ...],
-    derivatives: Derivatives,
-    learned: Solution | None,
-) -> Estimate:
+def assemble(attempts: Attempts, shape: tuple[int, ...], derivatives: Derivatives) -> Estimate:
     """The estimate so far, in the shape of the query and linked to autograd.
 
     Points that the run has not reached are NaN, and not reliable.
     """
+    prepared, runner = attempts.prepared, attempts.runner
+    assert runner is not None
     summary = runner.summary()
     assert summary is not None
     verdict = runner.verdict(summary)
@@ -74,16 +69,16 @@ def assemble(
         particles=summary.particles,
         seconds=runner.seconds,
         seed=prepared.seed,
-        surrogate=learned,
+        surrogate=attempts.solution,
         strategy=runner.job.strategy,
-        warnings=(*verdict.warnings(), *_notes(prepared, runner, summary)),
+        warnings=(*verdict.warnings(), *_notes(attempts, runner, summary)),
         groups=summary.value.moments.groups,
     )
 
 
-def _notes(prepared: Preparation, runner: Runner, summary: Summary) -> list[str]:
+def _notes(attempts: Attempts, runner: Runner, summary: Summary) -> list[str]:
     """The warnings beside the verdict's."""
-    notes = [runner.shortcoming]
+    prepared, notes = attempts.prepared, [runner.shortcoming, attempts.failure]
     if summary.points < len(prepared.points):
         notes.append(
             f"Only the first {summary.points:,} of {len(prepared.points):,} points were reached."

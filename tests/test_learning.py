@@ -1,6 +1,7 @@
 """`learn`, `Solution`, and the default's own learning."""
 
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import helpers
@@ -157,19 +158,44 @@ def test_the_default_learns_and_a_checkpoint_keeps_the_network(tmp_path, impatie
     options = {"rtol": 2e-3, "seed": 1, "checkpoint": tmp_path / "run.json"}
     write = checkpoint.Checkpoint.begin
 
-    def interrupt(*arguments):
-        write(*arguments)
-        raise KeyboardInterrupt
+    def interrupt(store, stage, seconds):
+        write(store, stage, seconds)
+        if stage.network or not stages:  # once before the training, and once after it
+            stages.append(stage)
+            raise KeyboardInterrupt
 
+    stages = []
     whole = bp.estimate(WAVE, **{**options, "checkpoint": None})
     assert_close(whole.value, whole.stderr, -0.5, 1.001e-3)
     assert abs(whole.defect - whole.value + whole.surrogate(0, 4.5)) < 1e-6
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(checkpoint.Checkpoint, "begin", interrupt)
-        bp.estimate(WAVE, workers=1, **options)
+    for _ in range(2):
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(checkpoint.Checkpoint, "begin", interrupt)
+            bp.estimate(WAVE, workers=1, **options)
     monkeypatch.setattr("bptorch.learning.automatic.Trainer", None)  # it must not train again
     resumed = bp.estimate(WAVE, **options)
     assert (resumed.value, resumed.stderr) == (whole.value, whole.stderr)
+
+
+def test_an_executor_receives_the_network(learned):
+    class Pickling(ThreadPoolExecutor):
+        def submit(self, *call):
+            return super().submit(*pickle.loads(pickle.dumps(call)))
+
+    options = {"surrogate": learned, "strategy": "guided", "trees": 600, "seed": 1}
+    with Pickling(1) as executor:
+        remote = bp.estimate(WAVE, executor=executor, **options)
+    assert remote.value == bp.estimate(WAVE, **options).value
+    assert_close(remote.value, remote.stderr, -0.5, 2e-3)
+
+
+def test_learning_that_fails_is_reported(impatient, monkeypatch):
+    def fail(*_):
+        raise bp.ProblemError("No luck.")
+
+    monkeypatch.setattr("bptorch.learning.automatic.Trainer", fail)
+    with pytest.warns(bp.ReliabilityWarning, match="Learning a surrogate failed.*No luck"):
+        bp.estimate(heat("1", "u^2", horizon=1.1), rtol=1e-3, trees=500, seed=1)
 
 
 def test_the_command_line_saves_the_network_and_uses_it_again(cli, impatient):

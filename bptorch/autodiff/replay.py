@@ -8,7 +8,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -57,42 +57,44 @@ def _linked(results: list[Tensor], inputs: Sequence[Tensor], pullback: Pullback)
     return [result + zero for result, zero in zip(results, zeros, strict=True)]
 
 
+class Inputs(NamedTuple):
+    """What one call's result is differentiable in: the points if they require grad, and more."""
+
+    x: Tensor | None
+    parameters: Sequence[Tensor]
+
+    @classmethod
+    def of(cls, prepared: Preparation, x: Tensor) -> "Inputs":
+        """Find them, in the caller's grad mode."""
+        if not torch.is_grad_enabled():
+            return cls(None, [])
+        return cls(x if x.requires_grad else None, find_parameters(prepared))
+
+
 @dataclass(frozen=True)
 class Derivatives:
-    """What one call's result is differentiable in.
+    """The backward pass of one call.
 
     Attributes:
-        x: the points, if they require grad.
         again: the same call, to be made with `gradient=True` if the derivative in `x` needs it.
     """
 
     prepared: Preparation
-    x: Tensor | None
-    parameters: Sequence[Tensor]
+    inputs: Inputs
     again: Callable[..., Estimate]
     workers: int | None
-
-    @classmethod
-    def of(
-        cls, prepared: Preparation, x: Tensor, again: Callable[..., Estimate], workers: int | None
-    ) -> "Derivatives":
-        """Find the inputs, in the caller's grad mode."""
-        if not torch.is_grad_enabled():
-            return cls(prepared, None, [], again, workers)
-        parameters = find_parameters(prepared)
-        return cls(prepared, x if x.requires_grad else None, parameters, again, workers)
 
     def attach(
         self, u: Tensor, Du: Tensor | None, runner: Runner, trees: int
     ) -> tuple[Tensor, Tensor | None]:
         """`u` and `Du` from the runner's first `trees` trees, now differentiable."""
         results = [u] if Du is None else [u, Du]
-        if self.x is not None:
+        if self.inputs.x is not None:
             gradient = functools.cache(lambda: self._gradient(trees) if Du is None else Du)
-            results = _linked(results, [self.x], functools.partial(_through_x, gradient))
-        if self.parameters:
+            results = _linked(results, [self.inputs.x], functools.partial(_through_x, gradient))
+        if self.inputs.parameters:
             pullback = functools.partial(self._through_parameters, runner, trees)
-            results = _linked(results, self.parameters, pullback)
+            results = _linked(results, self.inputs.parameters, pullback)
         return results[0], None if Du is None else results[1]
 
     @property
@@ -125,7 +127,7 @@ class Derivatives:
             require_unbiased(self.prepared, of_Du is not None)
 
         wide = torch.float32 if device.type == "mps" else torch.float64
-        sums = [torch.zeros_like(tensor, dtype=wide) for tensor in self.parameters]
+        sums = [torch.zeros_like(tensor, dtype=wide) for tensor in self.inputs.parameters]
         capacity = min(job.schedule.capacity, job.strategy.trees_with_graph(job.points.x))
         schedule = dataclasses.replace(job.schedule, capacity=int(capacity))
         rounds = schedule.rounds(job.strategy.group_size, trees, runner.goal.is_open_ended)
@@ -140,7 +142,7 @@ class Derivatives:
                 "A derivative is NaN or infinite. Look for sqrt, log or a division at 0 in the "
                 "problem's functions, also in the unused branch of a where."
             )
-        return [total.to(p.dtype) for total, p in zip(sums, self.parameters, strict=True)]
+        return [total.to(p.dtype) for total, p in zip(sums, self.inputs.parameters, strict=True)]
 
     def _of_batch(
         self, job: Job, trees: int, of_u: Tensor | None, of_Du: Tensor | None, piece: Piece
@@ -158,8 +160,10 @@ class Derivatives:
                 total = total + (of_Du[rows] * (Du + Dv)).sum()
             total = total * (piece.trees / trees)
         if not total.requires_grad:
-            return [None] * len(self.parameters)
-        return torch.autograd.grad(total, self.parameters, retain_graph=True, allow_unused=True)
+            return [None] * len(self.inputs.parameters)
+        return torch.autograd.grad(
+            total, self.inputs.parameters, retain_graph=True, allow_unused=True
+        )
 
 
 def _through_x(

@@ -12,6 +12,7 @@ from bptorch.diffusions.volatility import (
     SINGULAR,
     ConstantVolatility,
     solve_transposed,
+    transposed,
     vector_shapes,
 )
 from bptorch.errors import ProblemError
@@ -108,9 +109,7 @@ class GeometricBrownian(Process):
 
     def in_noise_units(self, t: Tensor, x: Tensor, drift: Tensor) -> Tensor:
         mixing = self._mixing.tensor(x)
-        return solve_transposed(
-            mixing.mT if mixing.dim() else mixing, drift / self._rates(x)[1] / x
-        )
+        return solve_transposed(transposed(mixing), drift / self._rates(x)[1] / x)
 
     def pushed(
         self, t: Tensor, x: Tensor, dt: Tensor, normal: Normal, gradient: bool, push: Tensor | None

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from torch import Tensor
 
 from bptorch.diffusions.base import Diffusion, Move, Normal
-from bptorch.diffusions.volatility import solve_transposed
+from bptorch.diffusions.volatility import solve_transposed, transposed
 from bptorch.errors import ProblemError
 from bptorch.expressions.field import Shape
 from bptorch.expressions.function import Function
@@ -73,7 +73,7 @@ class Process(Diffusion):
     def in_noise_units(self, t: Tensor, x: Tensor, drift: Tensor) -> Tensor:
         """`sigma^-1 drift`: the drift of the Brownian motions that would add this one."""
         _, sigma = self.coefficients(t, x)
-        return solve_transposed(sigma.mT if sigma.dim() == 3 else sigma, drift)
+        return solve_transposed(transposed(sigma), drift)
 
     def class_name(self) -> str:
         """The name by which messages and checkpoints know the diffusion."""

@@ -54,6 +54,11 @@ def times(sigma: Tensor, z: Tensor) -> Tensor:
     return (sigma @ z[..., None])[..., 0]
 
 
+def transposed(sigma: Tensor) -> Tensor:
+    """`sigma^T`."""
+    return sigma.mT if sigma.dim() == 3 else sigma
+
+
 def solve_transposed(sigma: Tensor, z: Tensor) -> Tensor:
     """`sigma^-T z` for each row of `z`; not finite where `sigma` is singular."""
     if sigma.dim() < 3:

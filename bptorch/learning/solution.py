@@ -18,6 +18,7 @@ from bptorch.execution.fingerprint import difference, of_problem
 from bptorch.expressions.calculus import gradient, tracking
 from bptorch.learning.design import base_of
 from bptorch.learning.network import Design, Network
+from bptorch.problems.points import shape_of_points
 from bptorch.problems.problem import Problem, model_of
 from bptorch.problems.surrogate import Learned
 
@@ -62,22 +63,11 @@ class Solution(nn.Module, Learned):
             Dv = torch.stack([gradient(v, y, attached) for v in columns], 1)
         return Dv.reshape(*shape, -1, self._dim) if self._is_system else Dv.reshape(*shape, -1)
 
-    def _flat(self, t: Any, x: Any) -> tuple[Tensor, Tensor, torch.Size]:
+    def _flat(self, t: Any, x: Any) -> tuple[Tensor, Tensor, tuple[int, ...]]:
         if not (isinstance(x, Tensor) and x.is_floating_point()):
             x = torch.as_tensor(x).to(next(self.parameters(), self._origin))
-        if x.dim() and x.shape[-1] != self._dim:
-            raise ProblemError(
-                f"x has shape {tuple(x.shape)}; it must be a number, ({self._dim},) or "
-                f"(..., {self._dim})."
-            )
         t = torch.as_tensor(t).to(x) if not isinstance(t, int | float) else x.new_full((), t)
-        try:
-            shape = torch.broadcast_shapes(t.shape, x.shape[:-1])
-        except RuntimeError:
-            raise ProblemError(
-                f"t of shape {tuple(t.shape)} does not broadcast against x of shape "
-                f"{tuple(x.shape)}."
-            ) from None
+        shape = shape_of_points(t, x, self._dim)
         x = x.expand(*shape, self._dim).reshape(-1, self._dim)
         return t.expand(shape).reshape(-1), x, shape
 

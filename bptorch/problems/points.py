@@ -79,15 +79,9 @@ def query(problem: Problem, x: Any, t: Any, like: Tensor) -> Query:
     """The user's `x` and `t`, checked and broadcast, on the device and in the dtype of `like`."""
     model = model_of(problem)
     x, t = _without_names(x, t, model.dim)
-    x = _positions(problem, x, like)
+    x = _tensor("x", default_point(problem, like) if x is None else x, like)
     time_left = _time_left(model.horizon, t).to(like)
-    try:
-        shape = np.broadcast_shapes(time_left.shape, x.shape[:-1])
-    except ValueError:
-        raise ProblemError(
-            f"t of shape {tuple(time_left.shape)} does not broadcast against x of shape "
-            f"{tuple(x.shape)}."
-        ) from None
+    shape = shape_of_points(time_left, x, model.dim)
     if 0 in shape:
         raise ProblemError("x and t hold no points. Give at least one.")
     _require_few_enough(shape, time_left.shape, x.shape, model.dim)
@@ -127,15 +121,19 @@ def _require_few_enough(
     )
 
 
-def _positions(problem: Problem, given: Any, like: Tensor) -> Tensor:
-    dim = problem.dim
-    x = _tensor("x", default_point(problem, like) if given is None else given, like)
+def shape_of_points(t: Tensor, x: Tensor, dim: int) -> tuple[int, ...]:
+    """That of the times, broadcast against the points in `x`."""
     if x.dim() and x.shape[-1] != dim:
         hint = " For several points in one dimension, pass x[:, None]." if dim == 1 else ""
         raise ProblemError(
             f"x has shape {tuple(x.shape)}; it must be a number, ({dim},) or (..., {dim}).{hint}"
         )
-    return x
+    try:
+        return np.broadcast_shapes(t.shape, x.shape[:-1])
+    except ValueError:
+        raise ProblemError(
+            f"t of shape {tuple(t.shape)} does not broadcast against x of shape {tuple(x.shape)}."
+        ) from None
 
 
 def _time_left(horizon: float, t: Any) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from bptorch.diffusions.base import Diffusion
-from bptorch.diffusions.volatility import noise_columns, times
+from bptorch.diffusions.volatility import noise_columns, times, transposed
 from bptorch.errors import ProblemError, brief
 from bptorch.expressions.calculus import gradient, gradients, pull_back, tracking
 from bptorch.expressions.callables import UserCall, warn_of_order
@@ -105,14 +105,14 @@ class Surrogate:
         steady weight: it is Doob's h-transform. The floor bounds the likelihood ratio.
         """
         _, sigma = self.diffusion.coefficients(t, x)
-        transposed = sigma.mT if sigma.dim() == 3 else sigma
         with tracking(t, x) as (s, y):
             v = self.unchecked(s, y)
             Dv = gradient(v, y, create_graph=True)
-        slope = times(transposed, Dv.detach())
+        slope = times(transposed(sigma), Dv.detach())
         half_D_of_h2 = pull_back([Dv], [times(sigma, slope)], y, create_graph=False)
         h2 = slope.square().sum(-1, keepdim=True) + floor**2
-        return v.detach(), Dv.detach(), (times(transposed, half_D_of_h2) / h2).nan_to_num(0, 0, 0)
+        lean = times(transposed(sigma), half_D_of_h2) / h2
+        return v.detach(), Dv.detach(), lean.nan_to_num(0, 0, 0)
 
     def jet(
         self, t: Tensor, x: Tensor, normals: Normals, all_directions_dim: int = ALL_DIRECTIONS_DIM
@@ -127,7 +127,7 @@ class Surrogate:
             columns = noise_columns(sigma, x)
             if columns <= all_directions_dim:
                 return _unit_vectors(x, columns), 1.0
-            e = times(sigma.mT if sigma.dim() == 3 else sigma, Dv.detach())
+            e = times(transposed(sigma), Dv.detach())
             length = torch.linalg.vector_norm(e, dim=-1, keepdim=True)
             e = e * torch.where(length > TINY, 1 / length, 0.0)  # any unit vector will do, or 0
             signs = x.new_ones(()).copysign(normals(len(x), columns))

@@ -31,8 +31,9 @@ class Guided(Strategy):
     """Solves an equation with any `f`, by linearising it about a surrogate or a guess of its own.
 
     The linear part becomes a drift and a discount of the paths, and only the remainder branches.
-    A polynomial `f` has no bias wherever its trees converge. Any other is summed by levels, and
-    `Estimate.bias` bounds what is left out. `docs/method.md` derives it.
+    A polynomial `f` has no bias, unless its trees diverge or multiply a learned network's noisy
+    gradients. Those, and any other `f`, are summed by levels, and `Estimate.bias` bounds what is
+    left out. `docs/method.md` derives it.
 
     Args:
         tuning: what an earlier run found, as in `result.strategy.tuning`: plain data, to be passed

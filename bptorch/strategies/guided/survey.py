@@ -9,7 +9,7 @@ from torch import Tensor
 
 from bptorch.diagnostics.pilot_paths import PilotPaths
 from bptorch.diagnostics.survey import Survey
-from bptorch.diffusions.volatility import times
+from bptorch.diffusions.volatility import times, transposed
 from bptorch.problems.defect import DefectModel
 from bptorch.problems.model import Model
 from bptorch.strategies.base import Pilot
@@ -73,7 +73,7 @@ def lean_floors(model: Model, paths: PilotPaths) -> list[float]:
     for unknown, surrogate in enumerate(model.surrogates):
         t, x = paths.few_places(unknown)
         _, sigma = surrogate.diffusion.coefficients(t, x)
-        slope = times(sigma.mT if sigma.dim() == 3 else sigma, surrogate.gradient(t, x))
+        slope = times(transposed(sigma), surrogate.gradient(t, x))
         floors.append(constants.LEAN_FLOOR * float(torch.linalg.vector_norm(slope, dim=-1).max()))
     return floors
 
