@@ -19,6 +19,7 @@ from bptorch.files.problem_files import load
 from bptorch.learning.labels import Labels
 from bptorch.learning.learn import learn
 from bptorch.learning.solution import Solution
+from bptorch.problems.domain import Ball, Box
 from bptorch.problems.problem import Problem
 from bptorch.statistics.estimate import Estimate
 from bptorch.strategies.auto import Auto
@@ -35,10 +36,11 @@ __version__ = "0.1.0"
 u, Du = unknown("u")
 
 __all__ = [
-    "Auto", "BptorchError", "Brownian", "BudgetError", "Diffusion", "Du", "Estimate", "Euler",
-    "FrozenDrift", "Gamma", "GeometricBrownian", "Guided", "Importance", "Labels", "Lifetime",
-    "Move", "OrnsteinUhlenbeck", "Plain", "Problem", "ProblemError", "ReliabilityWarning",
-    "Resampling", "Solution", "Splitting", "Strategy", "estimate", "learn", "load", "u", "unknown",
+    "Auto", "Ball", "Box", "BptorchError", "Brownian", "BudgetError", "Diffusion", "Du", "Estimate",
+    "Euler", "FrozenDrift", "Gamma", "GeometricBrownian", "Guided", "Importance", "Labels",
+    "Lifetime", "Move", "OrnsteinUhlenbeck", "Plain", "Problem", "ProblemError",
+    "ReliabilityWarning", "Resampling", "Solution", "Splitting", "Strategy", "estimate", "learn",
+    "load", "u", "unknown",
 ]  # fmt: skip
 
 

@@ -1,5 +1,6 @@
 """All that happens before the first sample, for `estimate` and `Labels` alike."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -10,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bptorch.diagnostics import rarity, refusals, rounding
+from bptorch.diagnostics import rarity, refusals, rounding, stepping
 from bptorch.diagnostics.findings import Divergence, Findings, InUse
 from bptorch.diagnostics.pilot_paths import PilotPaths
 from bptorch.diagnostics.survey import Survey
 from bptorch.errors import ProblemError, brief, whole_number
-from bptorch.execution.job import Job
+from bptorch.execution.job import Job, sampler_of
 from bptorch.execution.schedule import Schedule
 from bptorch.execution.stopping import Goal
 from bptorch.paths.budget import particle_size
@@ -28,8 +29,11 @@ from bptorch.settings import TorchMode
 from bptorch.strategies.auto import Auto
 from bptorch.strategies.base import GiveWay, Pilot, Strategy
 from bptorch.strategies.guided.strategy import Guided
+from bptorch.strategies.pathwise import hidden_ramp
 from bptorch.strategies.product.importance import Importance
 from bptorch.strategies.splitting.strategy import Splitting
+from bptorch.strategies.steps import tuning as steps
+from bptorch.strategies.steps.levels import Levels
 
 ONE_BATCH = 2**17  # numbers at the roots of all trees, up to which a run is one batch in any case
 SURROGATE_ROWS = 2**14  # points at which a surrogate is called at once
@@ -49,6 +53,7 @@ class Preparation:
     Attributes:
         model: the equations that are sampled. With surrogates they are those of the defect.
         snapshot: of the problem's callables, by which a backward pass knows them again.
+        along_path: whether `Du` is to be the derivative of a sample, for want of a gradient weight.
     """
 
     problem: Problem
@@ -59,6 +64,7 @@ class Preparation:
     seed: int
     survey: Survey
     snapshot: refusals.Snapshot
+    along_path: bool
 
     @property
     def paths(self) -> PilotPaths:
@@ -69,6 +75,15 @@ class Preparation:
     def at_horizon(self) -> np.ndarray:
         """Which points are at `t = T`."""
         return (self.points.time_left == 0).cpu().numpy()
+
+    def is_known(self) -> np.ndarray:
+        """`(points, unknowns)`: where `u` is given, at `T` or on a boundary."""
+        geometry = self.model.geometry
+        if geometry is None:
+            return self.at_horizon[:, None]
+        on_boundary = geometry.is_on_boundary(self.points.x).cpu().numpy()
+        absorbs = [equation.absorbs for equation in self.model.equations]
+        return np.asarray(self.at_horizon[:, None] | (on_boundary[:, None] & absorbs))
 
     def surrogate_value(self, points: Points) -> Tensor:
         """`v` as `(points, unknowns)`; zeros without a surrogate."""
@@ -99,10 +114,12 @@ class Preparation:
             surrogate=bool(self.surrogates),
             float64=dtype == torch.float64,
             may_learn=isinstance(asked, Auto) and bool(goal.has_tolerance or goal.max_seconds),
+            given_step=self.model.has_given_step,
         )
         return Findings(
             epsilon=torch.finfo(dtype).eps,
             at_horizon=self.at_horizon[:, None],
+            is_known=self.is_known(),
             diverges=checked.diverges[:, None],
             unchecked=checked.unchecked[:, None],
             surrogate=surrogate,
@@ -139,13 +156,31 @@ class Preparation:
             raise ProblemError(
                 f"{type(strategy).__name__}.tune must return a strategy, not {brief(tuned)}."
             )
+        if self.along_path and not tuned.differentiable:
+            raise ProblemError(
+                f"{type(tuned).__name__} gives no gradient where sigma is singular. Use "
+                "strategy='auto'."
+            )
+        capacity, levels = self._batches(pilot, tuned, goal)
+        schedule, mode = (
+            Schedule(len(self.points), capacity),
+            TorchMode.current(self.points.x.device),
+        )
+        job = Job(self.model, tuned, self.points, self.gradient, self.seed, schedule, mode)
+        return dataclasses.replace(job, along_path=self.along_path, levels=levels)
+
+    def _batches(self, pilot: Pilot, tuned: Strategy, goal: Goal) -> tuple[int, Levels | None]:
+        """The trees in a batch, and the levels of the steps if they need any."""
         trees = (goal.trees or math.inf) * len(self.points)
         is_small = trees * self.model.move_cost() * particle_size(self.model.dim) <= ONE_BATCH
-        schedule = Schedule(
-            len(self.points), int(trees) if is_small else tuned.trees_per_batch(pilot)
-        )
-        mode = TorchMode.current(self.points.x.device)
-        return Job(self.model, tuned, self.points, self.gradient, self.seed, schedule, mode)
+        capacity = int(trees) if is_small else tuned.trees_per_batch(pilot)
+        if self.along_path:
+            capacity = int(min(capacity, tuned.trees_with_graph(self.points.x)))
+        if self.model.is_exact:
+            return capacity, None
+        keeps_steps = self.gradient or bool(self.model.marked)
+        levels, most = steps.tuned(pilot, tuned, sampler_of(tuned, False), capacity, keeps_steps)
+        return capacity if is_small else most, levels
 
 
 def prepare(
@@ -155,14 +190,38 @@ def prepare(
     if gradient not in (True, False):
         raise ProblemError(f"gradient must be True or False, not {brief(gradient)}.")
     gradient = bool(gradient)
-    original = model_of(problem)
-    surrogates = surrogates_of(original, surrogate)
-    model = defect_model(original, surrogates) if surrogates else original
-
-    paths = PilotPaths.of(model, points, gradient, seed)
+    original = stepping.settled(model_of(problem), points, seed)
+    paths = PilotPaths.of(original, points, gradient, seed)
+    original = stepping.with_degeneracy(paths)
+    along_path = gradient and _needs_path(original, paths, surrogate is not None)
+    if along_path or original is not paths.model:
+        paths = PilotPaths.of(original, points, gradient and not along_path, seed)
     refusals.require_gradient_weights(paths)
-    refusals.require_smooth(surrogates, paths)
+
+    surrogates = surrogates_of(original, surrogate)
+    if surrogates:
+        paths = PilotPaths.of(defect_model(original, surrogates), points, paths.gradient, seed)
+        refusals.require_smooth(surrogates, paths)
     snapshot = refusals.Snapshot.of(original, paths)
     snapshot.require_rowwise()
     survey = Survey.of(original, paths)
-    return Preparation(problem, model, surrogates, points, gradient, seed, survey, snapshot)
+    return Preparation(
+        problem, paths.model, surrogates, points, gradient, seed, survey, snapshot, along_path
+    )
+
+
+def _needs_path(model: Model, paths: PilotPaths, has_surrogate: bool) -> bool:
+    """Whether `Du` must be taken along the path. Raise if it must, and cannot."""
+    is_degenerate = any(equation.diffusion.is_degenerate for equation in model.equations)
+    if not (is_degenerate or stepping.is_singular_far_out(paths)):
+        return False
+    paths = PilotPaths.of(model, paths.query, False, paths.seed)
+    why_not = refusals.why_not_along_path(model, paths, has_surrogate)
+    why_not = why_not or next(filter(None, (hidden_ramp(paths, k) for k in model.unknowns)), None)
+    if why_not and is_degenerate:
+        raise ProblemError(
+            f"sigma is singular, so gradient=True must differentiate along the path, and "
+            f"{why_not}. Write kinks with max, min or abs, smooth any jump, or give every "
+            "coordinate some noise."
+        )
+    return not why_not

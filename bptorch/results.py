@@ -7,6 +7,8 @@ from torch import Tensor
 from bptorch.attempts import Attempts
 from bptorch.autodiff.replay import Derivatives
 from bptorch.execution.runner import Runner
+from bptorch.preparation import Preparation
+from bptorch.problems.geometry import BoxGeometry
 from bptorch.statistics.estimate import Estimate
 from bptorch.statistics.summary import Summary
 
@@ -51,7 +53,7 @@ def assemble(attempts: Attempts, shape: tuple[int, ...], derivatives: Derivative
     if summary.gradient is not None:
         with runner.job.mode.without_grad():
             Dv = prepared.surrogate_gradient(prepared.points)
-        Du = tensor(summary.gradient.mean) + Dv
+        Du = _without_flux(prepared, tensor(summary.gradient.mean) + Dv)
         reached = Du[: summary.points].cpu().numpy()
         Du_stderr = shaped(tensor(verdict.gradient_stderr(summary.gradient, reached)))
     u, Du = derivatives.attach(u, Du, runner, summary.trees)
@@ -74,6 +76,18 @@ def assemble(attempts: Attempts, shape: tuple[int, ...], derivatives: Derivative
         warnings=(*verdict.warnings(), *_notes(attempts, runner, summary)),
         groups=summary.value.moments.groups,
     )
+
+
+def _without_flux(prepared: Preparation, Du: Tensor) -> Tensor:
+    """`Du`, with 0 across each reflecting face that a point lies on. A surrogate's may not be."""
+    geometry, x = prepared.model.geometry, prepared.points.x
+    if not isinstance(geometry, BoxGeometry):
+        return Du
+    on_face = ((x == geometry.low.to(x)) | (x == geometry.high.to(x))) & (
+        prepared.points.time_left > 0
+    )[:, None]
+    reflects = torch.tensor([each.reflects for each in prepared.model.equations], device=x.device)
+    return Du.masked_fill(on_face[:, None] & reflects[:, None], 0.0)
 
 
 def _notes(attempts: Attempts, runner: Runner, summary: Summary) -> list[str]:

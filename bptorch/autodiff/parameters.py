@@ -11,12 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bptorch.diagnostics.refusals import smoothness_in_solution, why_paths_may_not_move
 from bptorch.errors import ProblemError
-from bptorch.expressions.smoothness import Smoothness, smoothness_in, trace
+from bptorch.expressions.smoothness import smoothness_in, trace
 from bptorch.preparation import Preparation
-from bptorch.problems.model import Equation, Model
+from bptorch.problems.model import Equation
 from bptorch.problems.problem import model_of
-from bptorch.problems.terms import Place
 
 
 def _moved(prepared: Preparation, unknown: int) -> Tensor:
@@ -44,7 +44,7 @@ def _frontier(nodes: Iterable[Any], stops: dict[Any, Tensor]) -> dict[int, Tenso
 
 
 def _may_hold_parameters(equation: Equation) -> bool:
-    in_functions = any(function.may_hold_parameters for function in equation.functions())
+    in_functions = any(function.may_hold_parameters for function in equation.all_functions())
     return in_functions or equation.diffusion.may_hold_parameters()
 
 
@@ -64,7 +64,8 @@ def find_parameters(prepared: Preparation) -> list[Tensor]:
         for unknown, equation in enumerate(model.equations):
             x = _moved(prepared, unknown)
             t = torch.full_like(x[:, 0], model.horizon)
-            outputs += [x, *(f.unchecked(t, x.detach()) for f in equation.functions())]
+            functions = equation.functions() + equation.functions_of_boundary()
+            outputs += [x, *(f.unchecked(t, x.detach()) for f in functions)]
         return [output for output in outputs if output.requires_grad]
 
     first, outputs = trace(use_everything)
@@ -90,11 +91,21 @@ def find_parameters(prepared: Preparation) -> list[Tensor]:
 def require_unbiased(prepared: Preparation, of_gradient: bool) -> None:
     """Raise if a parameter moves a jump."""
     model = model_of(prepared.problem)
+    if of_gradient and prepared.along_path:
+        raise ProblemError(
+            "Under a singular sigma the gradient has no derivative in parameters. Use the value."
+        )
     with torch.enable_grad():
         paths_move = any(_moved(prepared, unknown).requires_grad for unknown in model.unknowns)
     for unknown, equation in enumerate(model.equations):
         t, x = prepared.paths.few_places(unknown)
         diffusion = equation.diffusion
+        why = why_paths_may_not_move(model, unknown, prepared.paths, bool(prepared.surrogates))
+        if paths_move and why:
+            raise ProblemError(
+                f"There is no unbiased derivative in the diffusion's parameters here: {why}. "
+                "Detach them."
+            )
         # Euler's weight holds the coefficients' derivatives, which jump where they have a kink.
         has_weight = of_gradient or unknown in model.marked
         is_differentiated = has_weight and diffusion.differentiates_coefficients
@@ -108,24 +119,10 @@ def require_unbiased(prepared: Preparation, of_gradient: bool) -> None:
                 if is_differentiated and function in diffusion.functions.values():
                     _refuse(function.name, flaws.kink)
         if equation.nonpolynomial:
-            _refuse("the nonlinearity", _smoothness_in_solution(model, unknown, t, x).jump)
+            _refuse("the nonlinearity", smoothness_in_solution(model, unknown, t, x).jump)
         for v in prepared.surrogates if paths_move else ():
             flaws = smoothness_in(functools.partial(v.unchecked, t), x)
             _refuse("the surrogate's derivatives", flaws.bend)
-
-
-def _smoothness_in_solution(model: Model, unknown: int, t: Tensor, x: Tensor) -> Smoothness:
-    """Of the part of `f` that is no polynomial. Every parameter moves `u`."""
-    h = model.equations[unknown].nonpolynomial
-    assert h is not None
-    count = len(model.equations)
-    terminal = model.equations[unknown].terminal
-    g = terminal.unchecked(*model.at_horizon(x)).detach().expand(len(x))
-
-    def of_solution(both: Tensor) -> Tensor:
-        return h(Place(t, x), [both[:, 0]] * count, [both[:, 1:]] * count, checked=False)
-
-    return smoothness_in(of_solution, torch.cat([g[:, None], torch.ones_like(x) / model.dim], 1))
 
 
 def _refuse(name: str, operation: str | None) -> None:

@@ -128,9 +128,8 @@ class Derivatives:
 
         wide = torch.float32 if device.type == "mps" else torch.float64
         sums = [torch.zeros_like(tensor, dtype=wide) for tensor in self.inputs.parameters]
-        capacity = min(job.schedule.capacity, job.strategy.trees_with_graph(job.points.x))
-        schedule = dataclasses.replace(job.schedule, capacity=int(capacity))
-        rounds = schedule.rounds(job.strategy.group_size, trees, runner.goal.is_open_ended)
+        schedule = dataclasses.replace(job.schedule, capacity=job.trees_with_graph)
+        rounds = schedule.rounds(job.group_size, trees, runner.goal.is_open_ended)
         of_batch = functools.partial(self._of_batch, job, trees, of_u, of_Du)
         with Threads(self._backward_workers, device) as threads:
             for _, parts in threads.map(of_batch, schedule.batches(rounds)):

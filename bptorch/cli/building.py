@@ -51,7 +51,7 @@ def changed(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
     result = {**data, "params": dict(data.get("params") or {})}
     params_first = sorted(changes, key=lambda key: key != "params")
     for key in params_first:
-        if key not in problem_files.KEYS and key in result["params"]:
+        if problem_files.names_a_param(key, result):
             result["params"][key] = changes[key]
         else:
             result[key] = _overlaid(key, result.get(key), changes[key])
@@ -64,7 +64,7 @@ def _overlaid(key: str, old: Any, new: Any) -> Any:
         return new
     if "kind" in new or "_target_" in new:
         return new
-    if key == "diffusion" and "kind" in problem_files.lower_keys(old):
+    if key in ("diffusion", "domain") and "kind" in problem_files.lower_keys(old):
         old = problem_files.lower_keys(old)
     return {**old, **new}
 
@@ -124,7 +124,7 @@ def numbers(name: str, value: Any, of: Problem) -> Any:
     if not isinstance(value, str):
         return value
     unknowns = [equation.name for equation in model_of(of).equations]
-    space = Namespace(of.dim, of.horizon, of.params or {}, unknowns)
+    space = Namespace(of.dim, of.horizon, of.params or {}, unknowns, is_lazy=True)
     function = space.function(name, value, [(), (of.dim,)] if name == "x" else [()])
     if function.field.varies:
         raise ProblemError(f"{name} must be a fixed number, and depends on t or x.")

@@ -48,6 +48,7 @@ class InUse(NamedTuple):
     surrogate: bool
     float64: bool
     may_learn: bool
+    given_step: bool
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ class Findings:
     Attributes:
         epsilon: of the run's dtype.
         at_horizon: the points at `t = T`, where the answer is exact.
+        is_known: those, and the points on a boundary that has values.
         diverges, unchecked: as in `Divergence`.
         surrogate: its values, which the samples leave out; zeros if there is none.
         error_from_time: what the dtype's rounding of `t` may add to the estimate.
@@ -68,6 +70,7 @@ class Findings:
 
     epsilon: float
     at_horizon: np.ndarray
+    is_known: np.ndarray
     diverges: np.ndarray
     unchecked: np.ndarray
     surrogate: np.ndarray

@@ -20,8 +20,9 @@ from torch import Tensor
 
 from bptorch.paths.budget import particle_size
 from bptorch.paths.indexing import where_true
-from bptorch.paths.kernel import Kernel, Segment
+from bptorch.paths.kernel import Kernel
 from bptorch.paths.noise import Noise, Purpose
+from bptorch.paths.segment import Segment
 from bptorch.problems.model import Model
 from bptorch.problems.points import Points
 from bptorch.problems.terms import Place
@@ -172,8 +173,8 @@ class PilotPaths:
 
     @functools.cached_property
     def terminal_values(self) -> list[Tensor]:
-        """For each unknown, `g(X_T)`."""
-        return [self.kernel.stopped_value(segment) for segment in self.whole]
+        """For each unknown, `g(X_T)`, or the boundary's value where the path left."""
+        return [each.with_boundary(self.kernel.stopped_value(each)) for each in self.whole]
 
     def places(self, unknown: int) -> Place:
         """Where the paths are midway."""
@@ -196,4 +197,7 @@ class PilotPaths:
             return self.width * kernel.noise.normal(len(self), self.model.noise_dimension(unknown))
 
         normal = None if self.width == 1 else widened
-        return kernel.advance(unknown, self.start, duration, with_weight=with_weight, normal=normal)
+        rate = 0.0 if duration is None else None
+        return kernel.advance(
+            unknown, self.start, duration, with_weight=with_weight, normal=normal, rate=rate
+        )

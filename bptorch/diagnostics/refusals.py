@@ -1,5 +1,6 @@
 """What cannot be estimated, found on the pilot paths and refused by name."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -7,22 +8,100 @@ import torch
 from torch import Tensor
 
 from bptorch.diagnostics.pilot_paths import PilotPaths
+from bptorch.diffusions.volatility import solve_transposed, times, transposed
 from bptorch.errors import ProblemError
-from bptorch.expressions.function import Function, require_rowwise
+from bptorch.expressions.function import Function, describe_place, require_rowwise
+from bptorch.expressions.smoothness import Smoothness, smoothness_in
 from bptorch.problems.model import Model
 from bptorch.problems.surrogate import Surrogate
-from bptorch.problems.terms import Place
+from bptorch.problems.terms import Child, Place
+
+SPANNED = 1e-3  # of what `Du` changes in `f`: a smaller change by its unspanned part is rounding
 
 
 def require_gradient_weights(paths: PilotPaths) -> None:
-    """Refuse a gradient, or a gradient term, where `sigma` has no inverse."""
+    """Refuse a gradient, or a gradient term, for which there is no weight."""
     model = paths.model
     for unknown in model.unknowns if paths.gradient else model.marked:
         diffusion = model.equations[unknown].diffusion
-        if diffusion.has_constant_sigma:
-            diffusion.require_gradient_weight(*paths.kernel.place(paths.points))
-        else:
+        if diffusion.differentiates_coefficients:
             diffusion.require_gradient_weight(*paths.few_places(unknown))
+        if diffusion.is_degenerate and unknown in model.marked:
+            _require_spanned(paths, unknown)
+
+
+def _require_spanned(paths: PilotPaths, unknown: int) -> None:
+    """Refuse an `f` that changes with a part of `Du` that the noise does not span."""
+    model, noise = paths.model, paths.kernel.noise
+    for reader, equation in enumerate(model.equations):
+        if Child(unknown, marked=True) not in equation.reads:
+            continue
+        place = paths.few_places(reader)
+        sigma = model.equations[unknown].diffusion.coefficients(*place)[1].detach()
+        u = [noise.uniform(len(place.x)) for _ in model.unknowns]
+        Du = [noise.normal(*place.x.shape) for _ in model.unknowns]
+        spanned = solve_transposed(sigma, times(transposed(sigma), Du[unknown]), True)
+        whole, part, none = (
+            equation.f(place, u, [*Du[:unknown], p, *Du[unknown + 1 :]], checked=False)
+            for p in (Du[unknown], spanned, 0 * spanned)
+        )
+        rounding = 8 * torch.finfo(whole.dtype).eps * whole.abs()
+        slack = SPANNED * (whole - none).abs().nanmean() + rounding
+        (rows,) = ((whole - part).abs() > slack).nonzero(as_tuple=True)
+        if len(rows):
+            where = describe_place(place.t[rows[0]], place.x[rows[0]])
+            raise ProblemError(
+                f"sigma is singular at {where}, and the nonlinearity reads D{model.names[unknown]} "
+                "along a direction that has no noise there. It may read sigma^T Du alone. Move a "
+                "linear term into the drift, or give that direction some noise."
+            )
+
+
+def why_not_along_path(model: Model, paths: PilotPaths, has_surrogate: bool) -> str | None:
+    """Why the derivative of a sample in its start would not estimate `Du`; `None` if it would."""
+    for unknown, equation in enumerate(model.equations):
+        t, x = paths.few_places(unknown)
+        for function in equation.all_functions():
+            if jump := smoothness_in(functools.partial(function.unchecked, t), x).jump:
+                return f"{function.name} may jump in x (it uses {jump})"
+        if equation.nonpolynomial and (jump := smoothness_in_solution(model, unknown, t, x).jump):
+            return f"the nonlinearity may jump in u (it uses {jump})"
+        if why := why_paths_may_not_move(model, unknown, paths, has_surrogate):
+            return why
+    return None
+
+
+def why_paths_may_not_move(
+    model: Model, unknown: int, paths: PilotPaths, has_surrogate: bool
+) -> str | None:
+    """What at the boundary makes a sample jump as its paths are moved; `None` if nothing does."""
+    equation = model.equations[unknown]
+    if equation.boundary is None:
+        return None
+    if equation.boundary.contributes or has_surrogate:
+        return "the place where a path meets the boundary is drawn at random"
+    if equation.reflects:
+        return "a reflection turns the drift that stands for Du in f" if model.marked else None
+    t, x = paths.kernel.place(paths.points)
+    across = equation.boundary.geometry.variances(equation.diffusion.coefficients(t, x)[1], x)
+    is_still = (across == 0) & ~equation.boundary.geometry.is_on_boundary(x)[:, None]
+    return (
+        "a path may leave the domain along a coordinate without noise" if is_still.any() else None
+    )
+
+
+def smoothness_in_solution(model: Model, unknown: int, t: Tensor, x: Tensor) -> Smoothness:
+    """Of the part of `f` that is no polynomial, in `u` and `Du`."""
+    h = model.equations[unknown].nonpolynomial
+    assert h is not None
+    count = len(model.equations)
+    terminal = model.equations[unknown].terminal
+    g = terminal.unchecked(*model.at_horizon(x)).detach().expand(len(x))
+
+    def of_solution(both: Tensor) -> Tensor:
+        return h(Place(t, x), [both[:, 0]] * count, [both[:, 1:]] * count, checked=False)
+
+    return smoothness_in(of_solution, torch.cat([g[:, None], torch.ones_like(x) / model.dim], 1))
 
 
 def require_smooth(surrogates: Sequence[Surrogate], paths: PilotPaths) -> None:

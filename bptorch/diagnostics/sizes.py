@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from bptorch.diagnostics.pilot_paths import PilotPaths
-from bptorch.paths.kernel import TermValue
+from bptorch.paths.segment import TermValue
 from bptorch.problems.terms import Term
 
 
@@ -74,7 +74,7 @@ def measure_sizes(paths: PilotPaths, profiles: list[list[TimeProfile | None]]) -
         if whole.weight is None:
             weight = np.ones_like(terminal)
         else:
-            weight = _table(paths, whole.W.length()) / math.sqrt(paths.model.dim)
+            weight = _table(paths, whole.if_alive(whole.W.length())) / math.sqrt(paths.model.dim)
         terms = [
             _from_profile(profile, time_left) if profile else _from_paths(paths, unknown, term)
             for term, profile in zip(equation.terms, profiles[unknown], strict=True)
@@ -118,6 +118,7 @@ def gradient_factors(paths: PilotPaths, term: Term, value: TermValue) -> Tensor 
     for number, child in enumerate(term.children, 1):
         if child.marked:  # each child gets another path's weight, as they are independent
             vector, scale = paths.whole[child.unknown].W
+            scale = paths.whole[child.unknown].if_alive(scale)
             by_point = (vector * scale[:, None]).view(len(paths.points), paths.per_point, -1)
             weights.append(by_point.roll(number, 1).flatten(0, 1))
         else:

@@ -8,12 +8,17 @@ from torch import Tensor
 
 from bptorch.diffusions.base import Move, Normal
 from bptorch.diffusions.process import Process
+from bptorch.diffusions.time_average import TimeAverage, covariance
 from bptorch.diffusions.volatility import (
     ConstantVolatility,
     broadcastable,
+    root_of,
     sigma_shapes,
+    solve_transposed,
+    times,
     vector_shapes,
 )
+from bptorch.expressions.function import Function
 from bptorch.expressions.namespace import Namespace
 
 C = TypeVar("C", bound="ConstantSigma")
@@ -27,10 +32,10 @@ class ConstantSigma(Process):
     if TYPE_CHECKING:
         constant_sigma: ConstantVolatility
 
-    def compiled_with(self: C, names: Namespace, *vectors: str, may_vary: bool = False) -> C:
+    def compiled_with(self: C, names: Namespace, *vectors: str, may_read: str = "") -> C:
         """`compiled`, for a process whose other coefficients are the attributes `vectors`."""
         functions = {
-            name: self.compile_coefficient(names, name, vector_shapes(names.dim), may_vary)
+            name: self.compile_coefficient(names, name, vector_shapes(names.dim), may_read)
             for name in vectors
         }
         sigma = functions["sigma"] = self.compile_coefficient(
@@ -38,8 +43,10 @@ class ConstantSigma(Process):
         )
         return self.copy_with(functions=functions, constant_sigma=ConstantVolatility(sigma))
 
-    def require_gradient_weight(self, t: Tensor, x: Tensor) -> None:
-        self.constant_sigma.require_invertible(x)
+    def is_singular(self, t: Tensor, x: Tensor) -> bool:
+        if self.has_constant_sigma:
+            return self.constant_sigma.is_singular(x)
+        return super().is_singular(t, x)
 
 
 class GaussianStep(ConstantSigma):
@@ -49,7 +56,12 @@ class GaussianStep(ConstantSigma):
     """
 
     def coefficients(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        return broadcastable(self.functions["drift"], t, x), self.constant_sigma.tensor(x)
+        drift, sigma = self.functions["drift"], self.functions["sigma"]
+        return broadcastable(drift, t, x), broadcastable(sigma, t, x)
+
+    @property
+    def has_brownian_bridges(self) -> bool:
+        return self.can_be_pushed
 
     def pushed(
         self, t: Tensor, x: Tensor, dt: Tensor, normal: Normal, gradient: bool, push: Tensor | None
@@ -64,13 +76,17 @@ class GaussianStep(ConstantSigma):
         position = self.constant_sigma.step(x, z, root_dt[:, None])
         if not gradient:
             return Move(position)
-        weight, scale = self.constant_sigma.gradient_weight(z, root_dt.reciprocal())
+        weight, scale = self.constant_sigma.gradient_weight(
+            z, root_dt.reciprocal(), self.is_degenerate
+        )
         return Move(position, weight, scale, pullback=lambda v: v)
 
 
 @dataclass(frozen=True, eq=False)
 class Brownian(GaussianStep):
     """`dX = drift dt + sigma dW`, simulated exactly.
+
+    Both may depend on `t`. A step then has the means of `drift` and of `sigma sigma^T` over it.
 
     Args:
         sigma: a number, a diagonal `(d,)` or a matrix `(d, d)`. A plain Laplacian is `sqrt(2)`.
@@ -80,5 +96,37 @@ class Brownian(GaussianStep):
     sigma: Any = 1.0
     drift: Any = 0.0
 
+    _averages = tuple[TimeAverage, ...]()  # of the drift and the covariance, if either varies
+
     def compiled(self, names: Namespace) -> "Brownian":
-        return self.compiled_with(names, "drift")
+        drift = self.compile_coefficient(names, "drift", vector_shapes(names.dim), may_read="t")
+        sigma = self.compile_coefficient(names, "sigma", sigma_shapes(names.dim), may_read="t")
+        averaged = (drift, Function(sigma.name, covariance(sigma.field)))
+        varies = drift.field.varies or sigma.field.varies
+        return self.copy_with(
+            functions={"drift": drift, "sigma": sigma},
+            constant_sigma=ConstantVolatility(sigma),
+            has_constant_sigma=not sigma.field.varies,
+            _averages=tuple(TimeAverage(f, names.horizon, names.x0) for f in averaged if varies),
+        )
+
+    @property
+    def has_brownian_bridges(self) -> bool:
+        return self.can_be_pushed and not self._averages
+
+    def pushed(
+        self, t: Tensor, x: Tensor, dt: Tensor, normal: Normal, gradient: bool, push: Tensor | None
+    ) -> Move:
+        if not self._averages:
+            return super().pushed(t, x, dt, normal, gradient, push)
+        drift, variance = (average(t, dt) for average in self._averages)
+        if self.has_constant_sigma:
+            sigma = self.constant_sigma.tensor(x)
+        else:
+            sigma = root_of(variance) if variance.dim() == 3 else variance.clamp_min(0).sqrt()
+        z, h = normal(dt), dt[:, None]
+        position = x + (drift if push is None else drift + push) * h + times(sigma, z) * h.sqrt()
+        if not gradient:
+            return Move(position)
+        weight = solve_transposed(sigma, z, self.is_degenerate)
+        return Move(position, weight, dt.rsqrt(), pullback=lambda v: v)

@@ -1,6 +1,7 @@
 """The Euler scheme, for any coefficients."""
 
 import functools
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -21,6 +22,16 @@ MAX_STEPS = 100_000
 STEP_SLACK = 1e-4  # of a step; without it, rounding would add a step to a whole number of them
 
 
+def steps_in(duration: Tensor, longest: float) -> Tensor:
+    """The fewest equal steps, none longer than `longest`, that make up each duration."""
+    return (duration / longest - STEP_SLACK).ceil().clamp_min(1)
+
+
+def _score(sigma: Tensor, z: Tensor, is_singular: bool = False) -> Tensor:
+    """`sigma^-T z`. A rare step that ends where a diagonal `sigma` vanishes adds nothing there."""
+    return volatility.solve_transposed(sigma, z, is_singular or sigma.dim() < 3)
+
+
 class _Path(NamedTuple):
     """The end of a path; and for its weight, each step's mean and `sigma^-T dW / sqrt(dt)`."""
 
@@ -33,8 +44,9 @@ class _Path(NamedTuple):
 class Euler(Process):
     """Any `drift(t, x)` and `sigma(t, x)`, in equal steps no longer than `step`.
 
-    The bias is of the order of `step`. `sigma` gives one number per point, a diagonal `(n, d)` or a
-    matrix `(n, d, m)`, for `m` Brownian motions.
+    `sigma` gives one number per point, a diagonal `(n, d)` or a matrix `(n, d, m)`, for `m`
+    Brownian motions. It may be singular. With no `step`, multilevel Monte Carlo chooses the steps
+    for the run's accuracy. Either way `Estimate.bias` reports what they leave.
 
     The gradient weight is Bismut, Elworthy and Li's, as in the paper's section 3.2. With the
     tangent process `Y`, over a time `s`,
@@ -47,22 +59,19 @@ class Euler(Process):
 
     drift: Any
     sigma: Any
-    step: float
+    step: float | None = None
 
     differentiates_coefficients = True
+    is_exact = False
+    _longest = math.inf
+    _halvings = 0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "step", positive_number("step", self.step))
-
-    @property
-    def bias(self) -> str:
-        return (
-            f"The Euler scheme has a bias of order step = {self.step:g}, which the error bar "
-            "leaves out. Halve the step to see its size."
-        )
+        if self.step is not None:
+            object.__setattr__(self, "step", positive_number("step", self.step))
 
     def compiled(self, names: Namespace) -> "Euler":
-        if names.horizon / self.step > MAX_STEPS:
+        if self.step and names.horizon / self.step > MAX_STEPS:
             raise ProblemError(
                 f"step = {self.step:g} needs over {MAX_STEPS} steps to the horizon. Raise it."
             )
@@ -71,7 +80,7 @@ class Euler(Process):
             "sigma": [(), (names.dim,), (names.dim, ANY)],
         }
         functions = {
-            name: self.compile_coefficient(names, name, allowed, may_vary=True)
+            name: self.compile_coefficient(names, name, allowed, may_read="tx")
             for name, allowed in shapes.items()
         }
         return self.copy_with(functions=functions)
@@ -80,14 +89,18 @@ class Euler(Process):
         shape = self.functions["sigma"].field.shape
         return shape[1] if len(shape) == 2 else dim
 
-    def move_cost(self, horizon: float) -> float:
-        mean_steps = 1 + horizon / self.step / 2
+    def step_cost(self) -> float:
         shape = self.functions["sigma"].field.shape
-        return mean_steps * shape[1] if len(shape) == 2 else mean_steps
+        return shape[1] if len(shape) == 2 else 1.0
+
+    @property
+    def given_step(self) -> float | None:
+        return self.step
+
+    def in_steps(self, longest: float, halvings: int) -> "Euler":
+        return self.copy_with(_longest=longest, _halvings=halvings)
 
     def require_gradient_weight(self, t: Tensor, x: Tensor) -> None:
-        if volatility.is_singular(volatility.broadcastable(self.functions["sigma"], t, x)):
-            raise ProblemError(volatility.SINGULAR)
         for function in self.functions.values():
             with torch.inference_mode(False):
                 jump = smoothness_in(functools.partial(function.unchecked, t.clone()), x).jump
@@ -106,6 +119,8 @@ class Euler(Process):
     def pushed(
         self, t: Tensor, x: Tensor, dt: Tensor, normal: Normal, gradient: bool, push: Tensor | None
     ) -> Move:
+        if self._longest == math.inf:
+            return self._single_step(t, x, dt, normal(dt), gradient, push)
         if not gradient:
             return Move(self._path(t, x, dt, normal, False, push).end)
         attached = torch.is_grad_enabled()
@@ -119,22 +134,41 @@ class Euler(Process):
 
         return Move(path.end if attached else path.end.detach(), weight, dt.rsqrt(), pullback)
 
+    def _step(
+        self, t: Tensor, x: Tensor, h: Tensor, z: Tensor, push: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """`x + mu h + sigma sqrt(h) z`, its mean, and `sigma`."""
+        mu, sigma = self.coefficients(t, x)
+        mean = torch.addcmul(x, mu if push is None else mu + push, h[:, None])
+        return torch.addcmul(mean, volatility.times(sigma, z), h.sqrt()[:, None]), mean, sigma
+
+    def _single_step(
+        self, t: Tensor, x: Tensor, h: Tensor, z: Tensor, gradient: bool, push: Tensor | None
+    ) -> Move:
+        """One of a walk's steps. Its weight leaves out the tangent, at an error of order `h`."""
+        position, _, sigma = self._step(t, x, h, z, push)
+        if not gradient:
+            return Move(position)
+        return Move(position, _score(sigma, z, self.is_degenerate), h.rsqrt())
+
     def _path(
         self, t: Tensor, x: Tensor, dt: Tensor, normal: Normal, gradient: bool, push: Tensor | None
     ) -> _Path:
-        steps = (dt / self.step - STEP_SLACK).ceil().clamp_min(1)
-        lengths = dt / steps
+        blocks, steps_in_block = steps_in(dt, self._longest), 2**self._halvings
+        h = dt / (blocks * steps_in_block)
+        fewest, most = map(int, blocks.aminmax())
         means, scores = [], []
-        for k in range(int(steps.max())):
-            moving = steps > k
-            rows = moving.nonzero()[:, 0]
-            z = normal(lengths * moving).index_select(0, rows)
-            here = x.index_select(0, rows)
-            h = lengths[rows, None]
-            mu, sigma = self.coefficients(t[rows] + k * h[:, 0], here)
-            mean = here + (mu if push is None else mu + push[rows]) * h
-            x = x.index_copy(0, rows, mean + volatility.times(sigma, z) * h.sqrt())
-            if gradient:
-                means.append(mean)
-                scores.append(volatility.solve_transposed(sigma, z) * steps[rows, None].rsqrt())
+        for block in range(most):
+            is_moving = blocks > block
+            rows = slice(None) if block < fewest else is_moving.nonzero()[:, 0]
+            lengths, start, own_h, here = h * is_moving, t[rows], h[rows], x[rows]
+            own_push = None if push is None else push[rows]
+            for k in range(block * steps_in_block, (block + 1) * steps_in_block):
+                z = normal(lengths)[rows]
+                here, mean, sigma = self._step(start + k * own_h, here, own_h, z, own_push)
+                if gradient:
+                    share = (own_h / dt[rows]).sqrt()[:, None]
+                    means.append(mean)
+                    scores.append(_score(sigma, z) * share)
+            x = here if isinstance(rows, slice) else x.index_copy(0, rows, here)
         return _Path(x, means, scores)

@@ -26,7 +26,7 @@ class FrozenDrift(GaussianStep):
     freezes_drift = True
 
     def compiled(self, names: Namespace) -> "FrozenDrift":
-        result = self.compiled_with(names, "drift", may_vary=True)
+        result = self.compiled_with(names, "drift", may_read="tx")
         sigma = result.constant_sigma.tensor(names.x0[None])
         if result.functions["drift"].field.varies and is_singular(sigma):
             raise ProblemError(

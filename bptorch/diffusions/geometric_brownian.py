@@ -8,10 +8,14 @@ from torch import Tensor
 
 from bptorch.diffusions.base import Move, Normal
 from bptorch.diffusions.process import Process
+from bptorch.diffusions.time_average import TimeAverage, covariance, outer_product
 from bptorch.diffusions.volatility import (
-    SINGULAR,
     ConstantVolatility,
+    broadcastable,
+    generalised_inverse,
+    root_of,
     solve_transposed,
+    times,
     transposed,
     vector_shapes,
 )
@@ -24,12 +28,23 @@ ROUNDING = 1e-5  # that a correlation matrix may carry from float32
 
 
 def _cholesky(correlation: Tensor) -> Tensor:
+    """Or, if it is singular, another root."""
+    correlation = (correlation + correlation.mT) / 2
     factor: Tensor
-    factor, failed = torch.linalg.cholesky_ex((correlation + correlation.mT) / 2)
-    if failed:
+    factor, failed = torch.linalg.cholesky_ex(correlation)
+    if not failed and factor.diagonal().min() > ROUNDING:
+        return factor
+    values, vectors = torch.linalg.eigh(correlation)
+    if values[0] < -ROUNDING:
         raise ProblemError(
-            "correlation must be positive definite, and is not. Weaken the correlations."
+            "correlation must be positive definite or semidefinite, and is neither. Weaken the "
+            "correlations."
         )
+    if correlation.requires_grad:
+        raise ProblemError(
+            "There is no derivative in a singular correlation. Weaken it, or detach it."
+        )
+    factor = (vectors * torch.where(values > ROUNDING, values, 0.0).sqrt()).flip(1)
     return factor
 
 
@@ -43,7 +58,7 @@ class GeometricBrownian(Process):
         W = C^-T Z / (volatility x sqrt(dt)).
 
     Args:
-        drift, volatility: numbers or `(d,)`.
+        drift, volatility: numbers or `(d,)`, which may depend on `t`.
         correlation: that of `W`: a `(d, d)` matrix, one number for every pair, or `None`.
     """
 
@@ -52,18 +67,32 @@ class GeometricBrownian(Process):
     correlation: Any = None
 
     keeps_push = False  # it grows with `X`, as the drift does
+    is_logarithmic = True
+    _averages = tuple[
+        TimeAverage, ...
+    ]()  # of the drift and the volatilities' products, if they vary
 
     if TYPE_CHECKING:
         _mixing = ConstantVolatility(Function("", fields.ONE))
 
     def compiled(self, names: Namespace) -> "GeometricBrownian":
         functions = {
-            name: self.compile_coefficient(names, name, vector_shapes(names.dim))
+            name: self.compile_coefficient(names, name, vector_shapes(names.dim), may_read="t")
             for name in ("drift", "volatility")
         }
         factor = Function("the diffusion's correlation", self._cholesky_factor(names))
+        drift, volatility = functions.values()
+        averages: tuple[TimeAverage, ...] = ()
+        if drift.field.varies or volatility.field.varies:
+            # Volatilities that change out of step also change the correlation over a move.
+            is_mixed = factor.field.shape and volatility.field.shape and volatility.field.varies
+            products = (outer_product if is_mixed else covariance)(volatility.field)
+            averaged = (drift, Function(volatility.name, products))
+            averages = tuple(TimeAverage(f, names.horizon, names.x0) for f in averaged)
         functions["correlation"] = factor
-        return self.copy_with(functions=functions, _mixing=ConstantVolatility(factor))
+        return self.copy_with(
+            functions=functions, _mixing=ConstantVolatility(factor), _averages=averages
+        )
 
     def _cholesky_factor(self, names: Namespace) -> fields.Field:
         """`C`, which is recomputed on each use if the correlation requires grad."""
@@ -85,18 +114,19 @@ class GeometricBrownian(Process):
             return factor
         return fields.node("call", matrix, data=_cholesky, shape=square)
 
-    def _rates(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        return self.functions["drift"].constant(like), self.functions["volatility"].constant(like)
+    def _rates(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        drift, volatility = self.functions["drift"], self.functions["volatility"]
+        return broadcastable(drift, t, x), broadcastable(volatility, t, x)
 
-    def require_gradient_weight(self, t: Tensor, x: Tensor) -> None:
-        _, volatility = self._rates(x)
-        if (x * volatility == 0).any():
-            raise ProblemError(
-                f"With GeometricBrownian at a zero of x or of the volatility, {SINGULAR}"
-            )
+    @property
+    def has_brownian_bridges(self) -> bool:
+        return self.can_be_pushed and not self._averages
+
+    def is_singular(self, t: Tensor, x: Tensor) -> bool:
+        return bool((x * self._rates(t, x)[1] == 0).any()) or self._mixing.is_singular(x)
 
     def coefficients(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        drift, volatility = self._rates(x)
+        drift, volatility = self._rates(t, x)
         mixing = self._mixing.tensor(x)
         if mixing.dim():
             return drift * x, (volatility * x)[:, :, None] * mixing
@@ -105,22 +135,42 @@ class GeometricBrownian(Process):
     def added_drift(
         self, start: tuple[Tensor, Tensor], end: tuple[Tensor, Tensor], push: Tensor | None
     ) -> Tensor | None:
-        return None if push is None else push / start[1].detach() * end[1]
+        return None if push is None else self._over(push, start[1].detach()) * end[1]
 
     def in_noise_units(self, t: Tensor, x: Tensor, drift: Tensor) -> Tensor:
-        mixing = self._mixing.tensor(x)
-        return solve_transposed(transposed(mixing), drift / self._rates(x)[1] / x)
+        mixing, scale = self._mixing.tensor(x), self._rates(t, x)[1] * x
+        return solve_transposed(transposed(mixing), self._over(drift, scale), self.is_degenerate)
+
+    def _over(self, vector: Tensor, scale: Tensor) -> Tensor:
+        """The quotient, and 0 along a coordinate that does not move."""
+        return solve_transposed(scale, vector, self.is_degenerate)
 
     def pushed(
         self, t: Tensor, x: Tensor, dt: Tensor, normal: Normal, gradient: bool, push: Tensor | None
     ) -> Move:
-        drift, volatility = self._rates(x)
+        drift, volatility, mixing = self._over_step(t, x, dt)
         if push is not None:
-            drift = drift + push / x.detach()
-        z = normal(dt)
-        trend = (drift - volatility**2 / 2) * dt[:, None]
-        growth = self._mixing.step(trend, z, volatility * dt.sqrt()[:, None]).exp()
+            drift = drift + self._over(push, x.detach())
+        z, h = normal(dt), dt[:, None]
+        noise = times(mixing, z) if mixing.dim() else z
+        growth = torch.addcmul((drift - volatility**2 / 2) * h, noise, volatility * h.sqrt()).exp()
         if not gradient:
             return Move(x * growth)
-        weight, scale = self._mixing.gradient_weight(z, dt.rsqrt())
-        return Move(x * growth, weight / (volatility * x), scale, pullback=lambda v: v * growth)
+        if self._averages and mixing.dim():
+            weight, scale = solve_transposed(mixing, z, self.is_degenerate), dt.rsqrt()
+        else:
+            weight, scale = self._mixing.gradient_weight(z, dt.rsqrt(), self.is_degenerate)
+        return Move(x * growth, self._over(weight, volatility * x), scale, lambda v: v * growth)
+
+    def _over_step(self, t: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The constant drift, volatility and `C` under which each step has the same law."""
+        mixing = self._mixing.tensor(x)
+        if not self._averages:
+            return *self._rates(t, x), mixing
+        drift, products = (average(t, dt) for average in self._averages)
+        if products.dim() < 3:
+            return drift, products.clamp_min(0).sqrt(), mixing
+        volatility = products.diagonal(dim1=1, dim2=2).clamp_min(0).sqrt()
+        scale = generalised_inverse(volatility)
+        correlation = products * (mixing @ mixing.mT) * scale[:, :, None] * scale[:, None]
+        return drift, volatility, root_of(correlation)

@@ -49,7 +49,7 @@ class OrnsteinUhlenbeck(ConstantSigma):
     def _needs_cholesky(self) -> bool:
         return self.constant_sigma.rank == 2 and bool(self.functions["rate"].field.shape)
 
-    def move_cost(self, horizon: float) -> float:
+    def step_cost(self) -> float:
         return self.functions["sigma"].field.shape[0] if self._needs_cholesky else 1.0
 
     def _rate_and_mean(self, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -86,7 +86,8 @@ class OrnsteinUhlenbeck(ConstantSigma):
             z, scale = z * ratio * dt.sqrt()[:, None], dt.rsqrt()
         else:
             scale = ratio[:, 0]
-        return Move(position, *self.constant_sigma.gradient_weight(z, scale), pullback)
+        weight, scale = self.constant_sigma.gradient_weight(z, scale, self.is_degenerate)
+        return Move(position, weight, scale, pullback)
 
     def _cholesky(self, exponent: Tensor, x: Tensor) -> Tensor:
         """A factor of each particle's covariance over `dt`."""

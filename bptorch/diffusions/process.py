@@ -4,18 +4,23 @@ The built-in diffusions are processes. A user's `Diffusion` is wrapped in one, s
 can clash with its own attributes, and the public interface stays three methods wide.
 """
 
+import contextlib
 import copy
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
+import torch
 from torch import Tensor
 
 from bptorch.diffusions.base import Diffusion, Move, Normal
-from bptorch.diffusions.volatility import solve_transposed, transposed
+from bptorch.diffusions.volatility import is_singular, solve_transposed, transposed
 from bptorch.errors import ProblemError
+from bptorch.expressions.callables import argument_names
 from bptorch.expressions.field import Shape
 from bptorch.expressions.function import Function
 from bptorch.expressions.namespace import Namespace
+from bptorch.expressions.smoothness import trace
 
 P = TypeVar("P", bound="Process")
 
@@ -29,10 +34,16 @@ class Process(Diffusion):
     freezes_drift = False
     #: Whether the gradient weight holds derivatives of the coefficients.
     differentiates_coefficients = False
-    #: Whether the gradient weight exists everywhere if it exists anywhere.
+    #: Whether `sigma` is the same at every `(t, x)`.
     has_constant_sigma = False
     #: Whether the drift that `pushed` adds stays as it was at the start of the move.
     keeps_push = True
+    #: Whether a move of any length has the right law. If not, it is made `in_steps`.
+    is_exact = True
+    #: Whether it is Brownian motion in `log x`, and not in `x`, that a move resembles.
+    is_logarithmic = False
+    #: Whether `sigma` has been found singular. `W` then holds along the directions that it spans.
+    is_degenerate = False
 
     def compiled(self: P, names: Namespace) -> P:
         """A copy whose coefficients are checked and compiled for one problem."""
@@ -42,12 +53,30 @@ class Process(Diffusion):
         """The number of Brownian motions that drive a particle in `dim` dimensions."""
         return dim
 
-    def move_cost(self, horizon: float) -> float:
-        """The work and memory of one move, in Gaussian steps."""
+    def step_cost(self) -> float:
+        """The work and memory of one step, in Gaussian steps."""
         return 1.0
 
+    @property
+    def given_step(self) -> float | None:
+        """The longest step, if the user has fixed it."""
+        return None
+
+    def in_steps(self: P, longest: float, halvings: int) -> P:
+        """With moves that are cut into steps no longer than this, each then halved so often."""
+        return self
+
+    @property
+    def has_brownian_bridges(self) -> bool:
+        """Whether a move, given its two ends, is exactly a Brownian bridge."""
+        return False
+
+    def is_singular(self, t: Tensor, x: Tensor) -> bool:
+        """Whether the noise spans fewer than `d` directions at any of these points."""
+        return is_singular(self.coefficients(t, x)[1])
+
     def require_gradient_weight(self, t: Tensor, x: Tensor) -> None:
-        """Raise if there is no gradient weight at or near these points."""
+        """Raise if the coefficients are too rough for a gradient weight near these points."""
         return
 
     @property
@@ -73,7 +102,7 @@ class Process(Diffusion):
     def in_noise_units(self, t: Tensor, x: Tensor, drift: Tensor) -> Tensor:
         """`sigma^-1 drift`: the drift of the Brownian motions that would add this one."""
         _, sigma = self.coefficients(t, x)
-        return solve_transposed(transposed(sigma), drift)
+        return solve_transposed(transposed(sigma), drift, self.is_degenerate)
 
     def class_name(self) -> str:
         """The name by which messages and checkpoints know the diffusion."""
@@ -85,15 +114,21 @@ class Process(Diffusion):
         return is_subclassed or any(f.may_hold_parameters for f in self.functions.values())
 
     def compile_coefficient(
-        self, names: Namespace, name: str, shapes: Sequence[Shape], may_vary: bool = False
+        self, names: Namespace, name: str, shapes: Sequence[Shape], may_read: str = ""
     ) -> Function:
-        """The attribute `name` as a function with one of `shapes`."""
-        function = names.function(f"the diffusion's {name}", getattr(self, name), shapes)
-        if function.field.varies and not may_vary:
+        """The attribute `name` as a function with one of `shapes`, which `may_read` "t" or "tx"."""
+        source = getattr(self, name)
+        if may_read == "t" and len(argument_names(source)) == 1:
+            source = _OfTime(source)
+        function = names.function(f"the diffusion's {name}", source, shapes)
+        if function.field.varies and (
+            not may_read or (may_read == "t" and _reads_x(function, names))
+        ):
+            rule = "may depend on t alone" if may_read else "must be constant"
             raise ProblemError(
-                f"The {name} of {self.class_name()} must be constant, and depends on t or x. "
-                "Use FrozenDrift for any drift with a constant sigma, or Euler for any drift and "
-                "sigma."
+                f"The {name} of {self.class_name()} {rule}, and depends on "
+                f"{'x' if may_read else 't or x'}. Use FrozenDrift for any drift with a constant "
+                "sigma, or Euler for any drift and sigma."
             )
         return function
 
@@ -102,6 +137,27 @@ class Process(Diffusion):
         result = copy.copy(self)
         vars(result).update(attributes)
         return result
+
+
+class _OfTime(NamedTuple):
+    """A callable of `t` alone, as one of `(t, x)`."""
+
+    function: Callable[[Tensor], Any]
+
+    def __call__(self, t: Tensor, x: Tensor) -> Any:
+        return self.function(t)
+
+
+def _reads_x(function: Function, names: Namespace) -> bool:
+    """Whether any operation takes `x`. Values cannot tell, since they may be flat where tried."""
+    if not (function.reads_x and function.may_hold_parameters):
+        return function.reads_x
+    for dtype in (torch.float64, torch.float32):
+        with torch.inference_mode(False), contextlib.suppress(ProblemError):
+            x = names.x0.to(dtype).repeat(2, 1).requires_grad_()
+            t = x.new_full((2,), names.horizon / 2)
+            return trace(functools.partial(function.unchecked, t, x), [x])[0].reads_inputs
+    return True
 
 
 class UsersProcess(Process):
@@ -115,6 +171,9 @@ class UsersProcess(Process):
 
     def coefficients(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         return self.diffusion.coefficients(t, x)
+
+    def is_singular(self, t: Tensor, x: Tensor) -> bool:
+        return False  # its gradient weight is the user's
 
     @property
     def bias(self) -> str | None:

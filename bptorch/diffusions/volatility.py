@@ -8,17 +8,13 @@ vectors `z` are the rows of an `(n, m)` tensor.
 import torch
 from torch import Tensor
 
-from bptorch.errors import ProblemError
 from bptorch.expressions import field as fields
 from bptorch.expressions.field import Shape
 from bptorch.expressions.function import Function
 
 # A singular value under this many epsilons of the largest cannot be told from rounding.
 SINGULAR_EPSILONS = 10
-SINGULAR = (
-    "sigma is singular, and a gradient term or gradient=True needs its inverse. "
-    "Give every coordinate some noise of its own, or drop the gradient."
-)
+FEW_COLUMNS = 4  # up to which a sum over them is faster than a product of many small matrices
 
 
 def vector_shapes(dim: int) -> list[Shape]:
@@ -51,7 +47,12 @@ def times(sigma: Tensor, z: Tensor) -> Tensor:
         return sigma * z
     if len(sigma) == 1:
         return z @ sigma[0].mT
-    return (sigma @ z[..., None])[..., 0]
+    if sigma.shape[2] > FEW_COLUMNS:
+        return (sigma @ z[..., None])[..., 0]
+    total = sigma[:, :, 0] * z[:, :1]
+    for k in range(1, sigma.shape[2]):
+        total = torch.addcmul(total, sigma[:, :, k], z[:, k, None])
+    return total
 
 
 def transposed(sigma: Tensor) -> Tensor:
@@ -59,8 +60,43 @@ def transposed(sigma: Tensor) -> Tensor:
     return sigma.mT if sigma.dim() == 3 else sigma
 
 
-def solve_transposed(sigma: Tensor, z: Tensor) -> Tensor:
-    """`sigma^-T z` for each row of `z`; not finite where `sigma` is singular."""
+def variances(sigma: Tensor) -> Tensor:
+    """The diagonal of `sigma sigma^T`, which broadcasts to `(n, d)`."""
+    return sigma.square().sum(-1) if sigma.dim() == 3 else sigma.square()
+
+
+def root_of(covariance: Tensor) -> Tensor:
+    """A `sigma` with `sigma sigma^T = covariance`, for matrices that may be singular."""
+    factor: Tensor
+    factor, has_failed = torch.linalg.cholesky_ex(covariance)
+    if not has_failed.any():
+        return factor
+    values, vectors = torch.linalg.eigh(covariance)
+    resolution = SINGULAR_EPSILONS * torch.finfo(values.dtype).eps * values[..., -1:]
+    roots = torch.where(values > resolution, values, 0.0).sqrt()
+    factor = vectors * roots[..., None, :] @ vectors.mT
+    return factor
+
+
+def generalised_inverse(sigma: Tensor) -> Tensor:
+    """A `G` with `sigma G sigma = sigma`. It inverts `sigma` along the directions that it spans."""
+    if sigma.dim() < 3:
+        return (sigma != 0) / torch.where(sigma == 0, 1.0, sigma)
+    # With rows of length 1, so that the units of the coordinates do not matter.
+    scale = generalised_inverse(torch.linalg.vector_norm(sigma.detach(), dim=-1))
+    rows = sigma * scale[:, :, None]
+    resolution = SINGULAR_EPSILONS * torch.finfo(sigma.dtype).eps
+    if sigma.shape[2] == 1:
+        inverse = rows.mT / rows.square().sum(1, keepdim=True).clamp_min(resolution)
+    else:
+        inverse = torch.linalg.pinv(rows, rtol=resolution)
+    return inverse * scale[:, None]
+
+
+def solve_transposed(sigma: Tensor, z: Tensor, may_be_singular: bool = False) -> Tensor:
+    """`sigma^-T z` for each row of `z`; by a generalised inverse if `sigma` may need one."""
+    if may_be_singular or (sigma.dim() == 3 and sigma.shape[1] != sigma.shape[2]):
+        return times(transposed(generalised_inverse(sigma)), z)
     if sigma.dim() < 3:
         return z / sigma
     if len(sigma) == 1:
@@ -70,10 +106,10 @@ def solve_transposed(sigma: Tensor, z: Tensor) -> Tensor:
 
 
 def is_singular(sigma: Tensor) -> bool:
-    """Whether any of the matrices has no inverse that its dtype can resolve."""
+    """Whether any of the matrices spans fewer than `d` directions that its dtype can resolve."""
     if sigma.dim() < 3:
         return bool((sigma == 0).any())
-    if sigma.shape[1] != sigma.shape[2]:
+    if sigma.shape[1] > sigma.shape[2]:
         return True
     rows = sigma.detach().cpu().double()
     # Rows of length 1, so that the units of the coordinates do not matter.
@@ -105,12 +141,15 @@ class ConstantVolatility:
         """`sigma` as `times` takes it, with the device and dtype of `like`."""
         return broadcastable(self.sigma, like[:, 0], like)
 
-    def require_invertible(self, like: Tensor) -> None:
-        """Raise if there is no gradient weight."""
-        if like.dtype not in self._invertible and is_singular(self.tensor(like)):
-            raise ProblemError(SINGULAR)
+    def is_singular(self, like: Tensor) -> bool:
+        """Whether it is so in the dtype of `like`."""
+        if like.dtype in self._invertible:
+            return False
+        if is_singular(self.tensor(like)):
+            return True
         if self.sigma.field.op == "constant":
             self._invertible.add(like.dtype)
+        return False
 
     def step(self, mean: Tensor, z: Tensor, spread: Tensor) -> Tensor:
         """`mean + spread * sigma z`, where `spread` is `(n, 1)` or `(n, d)`."""
@@ -119,8 +158,10 @@ class ConstantVolatility:
             return torch.addcmul(mean, z, spread * sigma)
         return torch.addcmul(mean, times(sigma, z), spread)
 
-    def gradient_weight(self, z: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+    def gradient_weight(self, z: Tensor, scale: Tensor, is_singular: bool) -> tuple[Tensor, Tensor]:
         """`scale * sigma^-T z`, as a `Move`'s weight and scale."""
+        if is_singular:
+            return solve_transposed(self.tensor(z), z, may_be_singular=True), scale
         if self.rank == 0:
             return z, scale / self.tensor(z)
         if self._inverse is not None:

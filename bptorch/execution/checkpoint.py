@@ -33,7 +33,7 @@ class State:
     """Everything that a run has found, after `rounds` rounds.
 
     `doubted_since` is the number of trees from which only doubts stood between the run and its
-    tolerance. `refinements` and `known_trees` are those of the job and its schedule.
+    tolerance. The rest are those of the job and its schedule.
     """
 
     summary: Summary
@@ -42,6 +42,7 @@ class State:
     doubted_since: int | None
     refinements: int = 0
     known_trees: int = 0
+    halvings: int = 0
 
 
 class OpenRound(NamedTuple):
@@ -76,6 +77,7 @@ _RECORDS: dict[str, type] = {
     "extremes": Extremes,
     "single_trees": Extremes,
     "levels": Moments,
+    "steps": Moments,
 }
 
 
@@ -102,7 +104,7 @@ def _decoded(record: type | None, value: Any) -> Any:
 
 def _extent(state: State | None, open_round: OpenRound | None) -> tuple[int, ...]:
     """How far a run has come: its refinements, its rounds, and the points of the next."""
-    done = (state.refinements, state.rounds) if state else (0, 0)
+    done = (state.refinements + state.halvings, state.rounds) if state else (0, 0)
     return *done, open_round.summary.points if open_round else 0
 
 

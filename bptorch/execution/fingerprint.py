@@ -83,8 +83,8 @@ def of_problem(problem: Problem, x: Tensor) -> dict[str, Any]:
 
 def difference(stored: Mapping[str, Any], fresh: Mapping[str, Any], epsilon: float) -> str | None:
     """The first thing in which two fingerprints differ, as JSON data; `None` if they agree."""
-    for key, value in stored["identity"].items():
-        if fresh["identity"][key] != value:
+    for key in {**stored["identity"], **fresh["identity"]}:
+        if fresh["identity"].get(key) != stored["identity"].get(key):
             return str(key)
     for key, rows in stored["probes"].items():
         if not same_values(rows, fresh["probes"][key], epsilon):
@@ -96,8 +96,11 @@ def _identity(call: Call, strategy: Any) -> dict[str, Any]:
     equations, points = model_of(call.problem).equations, call.points
     entries = ("dim", "horizon", "nonlinearity", "terminal", "params")
     arrays = [part.cpu().double().numpy().astype("<f8") for part in (points.time_left, points.x)]
+    problem = {key: _text(getattr(call.problem, key)) for key in entries}
+    if geometry := model_of(call.problem).geometry:
+        problem["domain"] = {**geometry.as_data(), "reflects": [e.reflects for e in equations]}
     return {
-        "problem": {key: _text(getattr(call.problem, key)) for key in entries},
+        "problem": problem,
         "nonlinearity": [[[term.kinds, term.children] for term in e.terms] for e in equations],
         "diffusion": [equation.diffusion.class_name() for equation in equations],
         "dtype": str(points.x.dtype),
@@ -130,11 +133,15 @@ def _probes(call: Call) -> dict[str, Rows]:
     of_problem, of_surrogate = [], []
     for unknown, equation in enumerate(model.equations):
         normal = functools.partial(_spread_over_steps, z[:, : model.noise_dimension(unknown)], t)
-        y = kernel.advance(unknown, start, t, normal=normal).position
+        y = kernel.advance(unknown, start, t, normal=normal, drives_each_step=True).position
         of_problem.append(_row(y))
         for function in equation.functions():
             values = function.unchecked(t, y).expand(PLACES, *function.field.shape)
             of_problem.append(_row(values))
+        for function in equation.functions_of_boundary():
+            assert model.geometry is not None
+            values = function.unchecked(t, model.geometry.nearest_on_boundary(y))
+            of_problem.append(_row(values.expand(PLACES)))
         if call.surrogates:
             of_surrogate.append(_row(call.surrogates[unknown].unchecked(t, y)))
     return {"problem": of_problem, "surrogate": of_surrogate}

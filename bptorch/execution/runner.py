@@ -12,6 +12,7 @@ from bptorch.diagnostics.findings import Findings
 from bptorch.execution.checkpoint import Checkpoint, OpenRound, State
 from bptorch.execution.job import Job
 from bptorch.execution.progress import Progress
+from bptorch.execution.refining import Standing
 from bptorch.execution.schedule import Round, Task
 from bptorch.execution.stopping import LEAST_WORK, Goal, Stopwatch
 from bptorch.paths.budget import particle_size
@@ -68,7 +69,7 @@ class Runner:
 
     def rounds(self, limit: int | None, number: int = 0, done: int = 0) -> Iterator[Round]:
         """The rounds up to `limit` trees, after `number` of them with `done` trees."""
-        group_size = self.job.strategy.group_size
+        group_size = self.job.group_size
         return self.job.schedule.rounds(group_size, limit, self.goal.is_open_ended, number, done)
 
     def verdict(self, summary: Summary) -> Verdict:
@@ -85,6 +86,8 @@ class Runner:
             if self.state:
                 for _ in range(self.state.refinements):
                     self.job = self.job.refined(self.state.known_trees) or self.job
+                for _ in range(self.state.halvings):
+                    self.job = self.job.with_shorter_steps(self.state.known_trees) or self.job
             if self.checkpoint.open_round:
                 self._round, part = self.checkpoint.open_round
                 self._parts = [part]
@@ -151,13 +154,10 @@ class Runner:
     def _refined(self, summary: Summary, ends: bool) -> Job | None:
         """The job with one more level, if the bias calls for it and there is time."""
         is_late = self.job.schedule.first_round or self.stopwatch.has_used(REFINING_SHARE)
-        if summary.levels is None or is_late:
+        if is_late or not (summary.levels or summary.steps):
             return None
-        work = self._work(summary)
-        verdict, refinements = self.verdict(summary), self.job.refinements
-        if not self.goal.needs_less_bias(verdict, summary.trees, work, refinements, ends):
-            return None
-        return self.job.refined(summary.trees if ends else self.job.schedule.known_trees)
+        verdict, work = self.verdict(summary), self._work(summary)
+        return Standing(self.job, self.goal, verdict, summary.trees, work, ends).refined()
 
     def _tasks(self) -> Iterator[Task]:
         """What is left of the round under way, and then the rounds that follow."""
@@ -211,6 +211,7 @@ class Runner:
             doubted_since,
             self.job.refinements,
             self.job.schedule.known_trees,
+            self.job.halvings,
         )
         # In one step, so that Ctrl-C cannot leave the round both merged and under way.
         vars(self).update(state=state, _round=None, _parts=[])

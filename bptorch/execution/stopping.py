@@ -15,10 +15,7 @@ DEFAULT_TREES = 100_000
 WORK_PER_SECOND = 1e8  # roughly, on one core
 LEAST_WORK = 3e8  # before a run may give up
 MOST_WORK = 1e12  # that a tolerance may need, unless `trees` or `max_seconds` sets another limit
-BIAS_SHARE = 1 / 3  # of the standard error, under which levels bring the bias
-EXCEPTIONS = 0.1  # the share of many points at which noise may keep it above that
-REFINEMENTS = 2  # of a long run that has no tolerance
-SHORT_RUN = 1e9  # numbers, up to which a run that has met its tolerance is made again for that
+EXCEPTIONS = 0.1  # the share of many points at which a doubt, or a large bias, may be noise
 LONG_RUN = 2e10  # numbers, after which a run no longer gives way to learning
 TELLING_TREES = 5000  # below which a doubt calls for more trees, and not for learning
 IMPLIED_RTOL = 1e-3  # that a run must reach if only the clock ends it
@@ -156,36 +153,6 @@ class Goal:
     @property
     def _work_in_time(self) -> float:
         return (self.max_seconds or math.inf) * WORK_PER_SECOND
-
-    def needs_less_bias(
-        self, verdict: Verdict, trees: int, work: float, refinements: int, ends: bool
-    ) -> bool:
-        """Whether to start again with one more level, to bring the bias under `BIAS_SHARE`.
-
-        A short run that has ended starts again for any excess. A long one starts again only for one
-        that is no noise or that alone keeps it from its tolerance. Without a tolerance it does so
-        only a few times, since each costs more.
-        """
-        bias, is_short = verdict.bias, work < LEAST_WORK
-        may_converge = ~verdict.findings.diverges & np.isfinite(verdict.stderr)
-        if ends and (is_short or (self.has_tolerance and work < SHORT_RUN)):
-            is_excessive = np.maximum(bias.ratio, bias.clear_ratio_of_slope) > BIAS_SHARE
-        elif (
-            ends
-            and self.is_met(verdict).all()
-            or not (is_short or self.has_tolerance or refinements < REFINEMENTS)
-        ):
-            return False
-        else:
-            with np.errstate(all="ignore"):
-                at_tolerance = self.tolerance(verdict.value) / verdict.stderr
-                shrinkage = np.maximum(at_tolerance, math.sqrt(trees / (self.trees or math.inf)))
-            shrinkage = np.where(shrinkage > 0, np.minimum(shrinkage, 1), 1)  # of the final stderr
-            clear = np.maximum(bias.clear_ratio, bias.clear_ratio_of_slope)
-            is_in_the_way = (at_tolerance > 1.5) & (1 + bias.ratio > at_tolerance)
-            is_excessive = (clear > BIAS_SHARE * shrinkage) | is_in_the_way
-        is_doubted = (bias.clear_ratio > 1) & may_converge
-        return bool((is_excessive & may_converge).mean() > EXCEPTIONS or is_doubted.any())
 
     def limit_reached(self, trees: int, out_of_time: bool) -> str | None:
         """Which of `trees` and `max_seconds` ends the run, in words; `None` if neither does."""

@@ -48,10 +48,11 @@ class UserCall:
 
     def _ignores_its_input(self, result: Tensor, args: tuple[Tensor, ...]) -> bool:
         """Whether `result` is a constant, as of `lambda t, x: c`, or a slip such as `x.sum()`."""
-        if not self._constant:
-            elsewhere = [0.7 * arg[:1].detach() + 0.1 for arg in args]  # any other point will do
-            self._constant = torch.equal(result, self.raw(*elsewhere))
-        return self._constant
+        if not self._constant and len(args[-1]) > 1:
+            rows = (slice(1), slice(-1, None))
+            alone = (self.raw(*(arg[row] for arg in args)) for row in rows)
+            self._constant = all(torch.equal(result, each) for each in alone)
+        return self._constant or len(args[-1]) == 1
 
     def raw(self, *args: Tensor) -> Tensor:
         """The callable's result as a tensor in the dtype of `x`, whatever its shape."""
@@ -96,19 +97,19 @@ def tried_out(
     name: str,
     function: Callable[..., Any],
     shapes: Sequence[Shape],
-    x0: Tensor,
+    line: Tensor,
     horizon: float | None,
     leading: Callable[[Tensor], Sequence[Tensor]] = lambda x: (),
     like: Any = None,
 ) -> UserCall:
     """The callable with the one of `shapes` that it has. Without a `horizon` it takes `x` alone.
 
-    It is tried near `x0`, in each dtype and on each device that it may expect. `leading(x)`
-    gives any arguments that come before those, and `like` is the callable that it wraps.
+    It is tried between the two rows of `line`, in each dtype and on each device that it may expect.
+    `leading(x)` gives any arguments that come before those, and `like` is the callable it wraps.
     """
     errors = []
     for tensor in _likely_tensors(function if like is None else like):
-        t, x = _trial_points(x0.to(tensor), horizon or 0.0)
+        t, x = _trial_points(line.to(tensor), horizon or 0.0)
         args = (x,) if horizon is None else (*leading(x), t, x)
         try:
             with torch.no_grad(), EAGER_NETWORKS:
@@ -134,14 +135,14 @@ def _with_shape(call: UserCall, shapes: Sequence[Shape], args: tuple[Tensor, ...
     raise wrong_shape(call.name, result, args[-1], shapes)
 
 
-def _trial_points(x0: Tensor, horizon: float) -> tuple[Tensor, Tensor]:
-    """A few distinct `(t, x)` at and just beside `x0`.
+def _trial_points(line: Tensor, horizon: float) -> tuple[Tensor, Tensor]:
+    """A few distinct `(t, x)` along a line.
 
     Their number is never d, or a result of shape `(d,)` could pass for one of shape `(n,)`.
     """
-    count = 5 if len(x0) == 3 else 3
-    steps = torch.arange(count, dtype=x0.dtype, device=x0.device) / count
-    return horizon * steps, x0 + 0.01 * steps[:, None]
+    count = 5 if line.shape[1] == 3 else 3
+    steps = torch.arange(count, dtype=line.dtype, device=line.device) / count
+    return horizon * steps, torch.lerp(line[0], line[1], steps[:, None])
 
 
 def _likely_tensors(function: Any) -> Iterator[Tensor]:

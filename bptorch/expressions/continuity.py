@@ -24,8 +24,8 @@ def jumps_between(
     It is called with points on the lines, and for each the step along its line.
     """
     step = ((last - first) / STEPS)[:, None]
-    along = torch.arange(STEPS + 1, device=first.device)[:, None]
-    points = (first[:, None] + along * step).flatten(0, 1)
+    along = torch.arange(STEPS + 1, device=first.device, dtype=first.dtype)[:, None] / STEPS
+    points = torch.lerp(first[:, None], last[:, None], along).flatten(0, 1)
     with tracking(points, step.expand(-1, STEPS + 1, -1).flatten(0, 1)) as (x, steps):
         heights = function(x, steps.detach()).expand(len(x))
         slopes = gradient(heights, x, False)

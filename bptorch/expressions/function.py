@@ -240,10 +240,11 @@ def _first(mask: Tensor) -> int | None:
 
 def describe_place(t: Tensor, x: Tensor) -> str:
     """One point, for a message."""
-    return f"t = {_shown(t)}, x = {_shown(x)}"
+    return f"t = {shown(t)}, x = {shown(x)}"
 
 
-def _shown(value: Tensor) -> str:
+def shown(value: Tensor) -> str:
+    """A number or a vector, for a message."""
     if not value.dim():
         return f"{value.item():.6g}"
     entries = ", ".join(f"{entry:.6g}" for entry in value[:COORDINATES_SHOWN].tolist())
@@ -252,7 +253,7 @@ def _shown(value: Tensor) -> str:
 
 def _nan_from_solution(name: str, there: _Arguments, cause: str | None) -> ProblemError:
     values = [
-        f"{'D' if kind == 'Du' else ''}{unknown} = {_shown(value[0])}"
+        f"{'D' if kind == 'Du' else ''}{unknown} = {shown(value[0])}"
         for (kind, unknown), value in there.solution.items()
     ]
     return ProblemError(

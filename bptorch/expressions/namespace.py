@@ -48,13 +48,15 @@ class Namespace:
         params: Mapping[str, Any],
         unknowns: Sequence[str],
         is_system: bool = False,
+        is_lazy: bool = False,
     ) -> None:
         self.is_system = is_system
         self.dim = dim
         self.horizon = horizon
         self.unknowns = tuple(unknowns)
-        # Where callables are tried out.
+        # Callables are tried out between `x0` and `x0 + beside`.
         self.x0 = torch.zeros(dim, dtype=torch.float64, device="cpu")
+        self.beside = self.x0 + 0.01
         self._as_written = Evaluator(dim, self._lookup_as_written, self._unknown_function)
         self._evaluator = Evaluator(dim, self._lookup, self._unknown_function, self._as_written)
         self._written_values: dict[str, Polynomial] = {}
@@ -75,6 +77,11 @@ class Namespace:
             self._values[self._fresh("an unknown's gradient", f"D{name}")] = gradient
         for name, source in params.items():
             self._params[self._fresh("a param", name)] = source
+        if not is_lazy:
+            self.check_params()
+
+    def check_params(self) -> None:
+        """Evaluate every param. A namespace that `is_lazy` has left each until it is needed."""
         for name in self._params:
             self._lookup(name)
 
@@ -164,17 +171,17 @@ class Namespace:
         self, name: str, function: Callable[..., Any], shapes: Sequence[Shape], timed: bool
     ) -> Field:
         """The callable as a field, with the shape that it turns out to have."""
-        position = fields.position(self.dim)
+        position, line = fields.position(self.dim), torch.stack([self.x0, self.x0 + self.beside])
         if not timed:
-            call = callables.tried_out(name, function, shapes, self.x0, None)
+            call = callables.tried_out(name, function, shapes, line, None)
             return fields.node("call", position, data=call, shape=call.shape)
         if self._is_in_f or name.startswith("param "):
-            trial = self.x0, self.horizon
+            trial = line, self.horizon
             field = solution_calls.as_field(name, function, self.unknowns, self.is_system, *trial)
             if field is not None:
                 return field
         callables.warn_of_order(name, function)
-        call = callables.tried_out(name, function, shapes, self.x0, self.horizon)
+        call = callables.tried_out(name, function, shapes, line, self.horizon)
         return fields.node("call", fields.TIME, position, data=call, shape=call.shape)
 
     def function(

@@ -56,7 +56,7 @@ def as_field(
     function: Callable[..., Any],
     unknowns: Sequence[str],
     is_system: bool,
-    x0: Tensor,
+    line: Tensor,
     horizon: float,
 ) -> Field | None:
     """The callable as a field that reads the solution; `None` if it is one of `(t, x)` alone."""
@@ -70,11 +70,11 @@ def as_field(
         tried.append(x)
         return [x[:, 0] * 0 + 0.5] * len(unknowns) + [x * 0 + 0.1] * len(unknowns)
 
-    call = callables.tried_out(name, arranged, [()], x0, horizon, trial_solution, like=function)
+    call = callables.tried_out(name, arranged, [()], line, horizon, trial_solution, like=function)
     leaves = [fields.unknown_value(unknown) for unknown in unknowns]
     if "Du" in roles and _reads_gradient(arranged, tried[-1], horizon):
-        leaves += [fields.unknown_gradient(unknown, len(x0)) for unknown in unknowns]
-    return fields.node("call", *leaves, fields.TIME, fields.position(len(x0)), data=call)
+        leaves += [fields.unknown_gradient(unknown, line.shape[1]) for unknown in unknowns]
+    return fields.node("call", *leaves, fields.TIME, fields.position(line.shape[1]), data=call)
 
 
 def _roles(

@@ -14,6 +14,7 @@ from bptorch.diffusions.geometric_brownian import GeometricBrownian
 from bptorch.diffusions.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from bptorch.errors import ProblemError, brief, unknown_name
 from bptorch.files.plain_yaml import parse_mapping, read_text
+from bptorch.problems.domain import Ball, Box
 from bptorch.problems.problem import Problem
 
 FORMAT = 1
@@ -25,6 +26,7 @@ DIFFUSIONS = {
     "frozen_drift": FrozenDrift,
     "euler": Euler,
 }
+DOMAINS = {"box": Box, "ball": Ball}
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the configs inside the package; a checkout has them beside it.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
@@ -41,13 +43,19 @@ def load(name_or_path: str | os.PathLike[str], **changes: Any) -> Problem:
     for key, value in changes.items():
         if key == "params" and isinstance(value, Mapping):
             data["params"] = {**(data.get("params") or {}), **value}
-        elif key in KEYS:
+        elif key in KEYS and not names_a_param(key, data):
             data[key] = value
         elif key in params:
             data["params"] = {**data["params"], key: value}
         else:
             raise unknown_name("keyword", key, [*KEYS, *params])
     return build(without_stale_exact(data, changes, params))
+
+
+def names_a_param(key: str, data: Mapping[str, Any]) -> bool:
+    """Whether a change by this name is one of a param. A param may be named `domain`."""
+    is_free = key not in KEYS or (key in ("domain", "boundary") and data.get("domain") is None)
+    return is_free and key in (data.get("params") or {})
 
 
 def without_stale_exact(
@@ -62,7 +70,9 @@ def without_stale_exact(
     rewritten = any(
         isinstance(old, str) and str(params.get(name)) != old for name, old in old_params.items()
     )
-    replaced = any(key in changed for key in ("nonlinearity", "terminal", "diffusion"))
+    replaced = any(
+        key in changed for key in ("nonlinearity", "terminal", "diffusion", "domain", "boundary")
+    )
     result = dict(data)
     if (rewritten or replaced) and "exact" not in changed:
         result.pop("exact", None)
@@ -128,6 +138,7 @@ def build(data: Mapping[str, Any]) -> Problem:
         }
     elif diffusion is not None:
         arguments["diffusion"] = by_kind("diffusion", diffusion, DIFFUSIONS)
+    arguments["domain"] = by_kind("domain", arguments.get("domain"), DOMAINS)
     return call_with("a problem", Problem, arguments)
 
 

@@ -25,6 +25,8 @@ LATE_SHARE, WIDER = 0.4, 1.4
 LEANING_SHARE = 0.25
 #: The share whose noise has another width all along, and the range of those.
 TEMPERED_SHARE, WIDTHS = 0.4, (0.5, 1.3)
+#: Places on the boundary that are kept of a walk.
+EDGE_PLACES = 4096
 #: A place weighs as much as its `Gamma`, within these limits.
 WEIGHTS = (0.25, 16.0)
 #: The steps over which the window of time opens from `T` back to the start. Newton's method needs a

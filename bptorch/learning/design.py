@@ -34,7 +34,8 @@ def new_network(kernel: Kernel, unknown: int, start: Points) -> Network:
     model, noise = kernel.model, kernel.noise
     midway = kernel.advance(unknown, start, start.time_left * noise.uniform(len(start)))
     t, x = kernel.place(midway.end())
-    end = kernel.advance(unknown, start).position
+    whole = kernel.advance(unknown, start, rate=0.0)
+    end = whole.position
 
     is_geometric = isinstance(model.equations[unknown].diffusion, GeometricBrownian)
     is_logarithmic = is_geometric and bool((start.x > 0).all())
@@ -52,7 +53,7 @@ def new_network(kernel: Kernel, unknown: int, start: Points) -> Network:
     b = base_of(model, unknown, widths)
     if b is not None and not _is_regular(b, kernel.place(start), Place(t, x)):
         b, widths = None, None
-    g = model.g(unknown, end)
+    g = whole.with_boundary(kernel.stopped_value(whole))
     slopes = _gradients(model, unknown, b, Place(t, x))
     z = ((x.log() if is_logarithmic else x) - centre) / spread
     slopes = [each * (spread * x if is_logarithmic else spread) for each in slopes if each.any()]
@@ -124,10 +125,12 @@ def _f_at_g(model: Model, unknown: int, place: Place) -> Tensor:
 
 
 def _gradients(model: Model, unknown: int, b: Function | None, place: Place) -> list[Tensor]:
-    """Of each `g`, and of `f` in `x`, as far as autograd has them."""
+    """Of each `g`, of `f` in `x`, and of the gap to a boundary, as far as autograd has them."""
     others = [each.terminal for k, each in enumerate(model.equations) if b is None or k != unknown]
     functions = [f.unchecked for f in ([] if b is None else [b]) + others]
     found = []
+    if model.geometry is not None:
+        found.append(model.geometry.normal(model.geometry.nearest_face(place.x), place.x))
     for function in [*functions, lambda t, x: _f_at_g(model, unknown, Place(t, x))]:
         try:
             with tracking(place.x) as (x,):

@@ -89,7 +89,7 @@ class Labels(IterableDataset[tuple[Tensor, ...]]):
     def bias(self) -> float:
         """A measured bound on the labels' bias, at a few points of the region.
 
-        It is 0 unless `Guided` sums by levels, as it does if `f` is no polynomial.
+        It is 0 unless `f` is no polynomial, or the paths are made of steps that are not exact.
         """
         seed = 0 if self._seed is None else self._seed
         with TorchMode.current(self._like.device).without_grad():
@@ -100,7 +100,7 @@ class Labels(IterableDataset[tuple[Tensor, ...]]):
             job = dataclasses.replace(job, points=some, schedule=Schedule(len(some), BIAS_TREES))
             (task, *rest) = job.schedule.tasks(Round(0, 0, BIAS_TREES, BIAS_GROUP))
             first = job.run(task)
-            if first.levels is None:
+            if first.levels is None and first.steps is None:
                 return 0.0
             summary = Summary.side_by_side([first, *map(job.run, rest)])
         stderr = summary.value.moments.stderr
@@ -134,7 +134,7 @@ class Labels(IterableDataset[tuple[Tensor, ...]]):
         if job.gradient:
             Dv = prepared.surrogate_gradient(points)
             labels.append(Dv.expand(-1, -1, job.model.dim).clone())
-        rounds = job.schedule.rounds(job.strategy.group_size, self._trees, may_stop=False)
+        rounds = job.schedule.rounds(job.group_size, self._trees, may_stop=False)
         for piece in job.schedule.batches(rounds):
             for label, mean in zip(labels, job.means(piece), strict=False):
                 assert mean is not None

@@ -16,8 +16,8 @@ from bptorch.learning.solution import Solution
 from bptorch.learning.training import Limits, Trainer
 from bptorch.paths.noise import Noise, Purpose
 from bptorch.preparation import checked_seed, prepare
-from bptorch.problems.points import Points, placement
-from bptorch.problems.problem import Problem, default_point, model_of
+from bptorch.problems.points import Points, placement, query
+from bptorch.problems.problem import Problem, model_of
 from bptorch.settings import refuse_transforms
 
 
@@ -70,7 +70,7 @@ def learn(
     with torch.inference_mode(False):
         like = placement(weights, device, dtype)
         if region is None:
-            x0 = default_point(problem, like).detach().expand(problem.dim)
+            x0 = query(problem, None, 0.0, like).points.x[0]
             region = (x0, x0)
         at_any_time, at_first = (Region(problem, region, t, like) for t in (None, 0.0))
 

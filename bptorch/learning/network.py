@@ -23,6 +23,7 @@ import torch
 from torch import Tensor, nn
 
 from bptorch.diffusions.base import Diffusion
+from bptorch.diffusions.volatility import variances
 from bptorch.expressions.callables import UserCall
 from bptorch.expressions.function import Function, Normals
 from bptorch.problems.surrogate import KnownGenerator, Surrogate
@@ -190,7 +191,7 @@ class Network(nn.Module, KnownGenerator):
         """`F` as `(n, k)`, `DF` as `(n, k, d)`, and `(d/dt + L) F`."""
         design, (mu, sigma) = self.design, coefficients
         z, Dz = standardised(design, x), 1 / design.spread.to(x)
-        variance = sigma.square().sum(-1) if sigma.dim() == 3 else sigma.square()
+        variance = variances(sigma)
         if design.is_logarithmic:
             Dz = Dz / x
             mu = mu - variance / (2 * x)

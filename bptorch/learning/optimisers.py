@@ -12,7 +12,7 @@ from bptorch.execution.threads import Threads
 from bptorch.learning import constants
 from bptorch.learning.network import Network
 from bptorch.learning.places import Places, by_size
-from bptorch.learning.residual import ENDS, Rows, f_of, rows_at
+from bptorch.learning.residual import EDGES, ENDS, Rows, f_of, rows_at, values_on
 from bptorch.paths.noise import Noise
 from bptorch.problems.model import Model
 from bptorch.problems.surrogate import Surrogate
@@ -49,7 +49,9 @@ class LevenbergMarquardt:
     def use(self, found: Sequence[Places], noise: Noise) -> None:
         thetas = [network.theta.data for network in self.networks]
         every = rows_at(self.model, self.networks, found, slice(0, None), noise)
-        sizes = [rows(self.model, self.networks, thetas).abs() for rows in every if rows.g is None]
+        sizes = [
+            rows(self.model, self.networks, thetas).abs() for rows in every if rows.are_residuals
+        ]
         counts = constants.JUDGED_ON, constants.STEPS_PER_WALK * constants.PIECES * self.piece
         self.found = [by_size(*pair, counts, noise) for pair in zip(found, sizes, strict=True)]
         self.used = constants.JUDGED_ON
@@ -192,4 +194,10 @@ class Adam:
                 unknown, ends
             )
             total = total + gap.square().mean()
+            if places.edge is not None:
+                edge = places.edge.part(part.start // EDGES, len(place.x) // 2)
+                v, Dv = self.surrogates[unknown].value_and_gradient(edge.t, edge.x)
+                values = values_on(model, unknown, edge)
+                gap = (Dv * edge.normal).sum(1) if values is None else v - values
+                total = total + (edge.size * gap).square().mean()
         return total

@@ -23,13 +23,30 @@ Starts = Callable[[int, Noise], Points]  # so many points of the region, with th
 _FREE = (-1e15, 0.0, 0.0)  # slopes that need no cut: any decay
 
 
+class Edge(NamedTuple):
+    """Places on the boundary, drawn as often as paths meet them, and the inward normals there.
+
+    `size` times a network's error in the boundary's condition has the units of `u`.
+    """
+
+    t: Tensor
+    x: Tensor
+    normal: Tensor
+    size: float
+
+    def part(self, first: int, count: int) -> "Edge":
+        """So many of them, going round from `first`."""
+        return Edge(*(each.roll(-first, 0)[:count] for each in self[:3]), self.size)  # type: ignore
+
+
 class Places(NamedTuple):
-    """One unknown's places in a random order, with their weights; and some at `T`."""
+    """One unknown's places in a random order, with their weights; and some at `T` and beside."""
 
     t: Tensor
     x: Tensor
     weight: Tensor
     ends: Tensor
+    edge: Edge | None
 
 
 class _Tempered(NamedTuple):
@@ -70,7 +87,7 @@ def draw(
         leaning = noise.uniform(len(start)) < constants.LEANING_SHARE
         walk = Walk.of(formula, start, leaning, _Tempered.of(noise, len(start)))
         Gamma, points, weights = torch.ones_like(start.time_left), [], []
-        for cell in walk.cells:
+        for cell, step in zip(walk.cells, walk.steps, strict=True):
             points.append(formula.somewhere_in(cell))
             weights.append(
                 Gamma.clamp(*constants.WEIGHTS)
@@ -78,13 +95,29 @@ def draw(
                 * cell.h
                 / (window / grid.cells)
             )
-            Gamma = Gamma * formula.growth(cell, cell.h)
+            Gamma = step.if_alive(Gamma * formula.growth(cell, cell.h))
         order = noise.uniform(len(start) * len(points)).argsort()
         time_left = torch.cat([each.time_left for each in points])[order]
         x = torch.cat([each.x for each in points])[order]
         weight = torch.cat(weights)[order].nan_to_num(0.0)
-        found.append(Places(model.horizon - time_left, x, weight / weight.mean(), walk.end.x[:, 0]))
+        edge = _edge(walk, model.equations[formula.unknown].reflects, noise)
+        found.append(
+            Places(model.horizon - time_left, x, weight / weight.mean(), walk.end.x[:, 0], edge)
+        )
     return found
+
+
+def _edge(walk: Walk, reflects: bool, noise: Noise) -> Edge | None:
+    contacts = [each for step in walk.steps for each in step.contacts]
+    if not contacts:
+        return None
+    t, x = map(torch.cat, zip(*(each.place for each in contacts), strict=True))
+    normal = torch.cat([each.normal for each in contacts])
+    sums = torch.cat([each.weight for each in contacts]).cpu().double().cumsum(0)
+    targets = noise.uniform(constants.EDGE_PLACES).cpu().double() * sums[-1]
+    rows = torch.searchsorted(sums, targets).clamp_max_(len(sums) - 1).to(x.device)
+    mass = float(sums[-1]) / len(walk.end)  # a local time, or how often a path leaves
+    return Edge(t[rows], x[rows], normal[rows], mass if reflects else min(mass, 1.0) ** 0.5)
 
 
 def by_size(places: Places, sizes: Tensor, counts: tuple[int, int], noise: Noise) -> Places:
@@ -106,7 +139,7 @@ def by_size(places: Places, sizes: Tensor, counts: tuple[int, int], noise: Noise
         factors.append(part.mean() / part[chosen])
     drawn = torch.cat(rows).to(places.x.device)
     weight = places.weight[drawn] * torch.cat(factors).to(places.weight)
-    return Places(places.t[drawn], places.x[drawn], weight, places.ends)
+    return places._replace(t=places.t[drawn], x=places.x[drawn], weight=weight)
 
 
 def _later(kernel: Kernel, unknown: int, start: Points, window: float) -> Points:

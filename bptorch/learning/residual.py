@@ -1,7 +1,8 @@
 """The rows whose squares training minimises.
 
 Within the horizon a row is the residual `T sqrt(weight) (dv/dt + Lv + f(v, Dv))`, which has the
-units of `u`. A network that does not equal its base at `T` also has rows `v(T) - g`.
+units of `u`. A network that does not equal its base at `T` also has rows `v(T) - g`. On a boundary
+the rows are `v` less the values there, or `Dv . n` if it reflects.
 """
 
 from collections.abc import Sequence
@@ -12,12 +13,12 @@ from torch import Tensor
 
 from bptorch.errors import ProblemError
 from bptorch.learning.network import Jet, Network
-from bptorch.learning.places import Places
+from bptorch.learning.places import Edge, Places
 from bptorch.paths.noise import Noise
 from bptorch.problems.model import Model
 from bptorch.problems.terms import Place
 
-ENDS = 8  # places within the horizon, for each at `T`
+ENDS, EDGES = 8, 3  # places within the horizon, for each at `T` and each on a boundary
 
 
 def f_of(model: Model, unknown: int, place: Place, jets: Sequence[Jet]) -> Tensor:
@@ -36,7 +37,8 @@ class Rows(NamedTuple):
 
     Attributes:
         factor: on each row.
-        g: the terminal values, if the places are at `T`.
+        g: the values of `u`, if they are given there.
+        normal: if `Du . normal = 0` is given there.
     """
 
     unknown: int
@@ -45,6 +47,12 @@ class Rows(NamedTuple):
     coefficients: tuple[Tensor, Tensor]
     bases: list[Jet | None]
     g: Tensor | None = None
+    normal: Tensor | None = None
+
+    @property
+    def are_residuals(self) -> bool:
+        """Whether it is the equation that holds at the places."""
+        return self.g is None and self.normal is None
 
     def __call__(
         self, model: Model, networks: Sequence[Network], thetas: Sequence[Tensor]
@@ -54,7 +62,9 @@ class Rows(NamedTuple):
             network.jet_at(theta, *self.place, self.coefficients, base)
             for network, theta, base in zip(networks, thetas, self.bases, strict=True)
         ]
-        v, _, generator = jets[self.unknown]
+        v, Dv, generator = jets[self.unknown]
+        if self.normal is not None:
+            return self.factor * (Dv * self.normal).sum(1)
         if self.g is not None:
             return self.factor * (v - self.g)
         return self.factor * (generator + f_of(model, self.unknown, self.place, jets))
@@ -80,4 +90,16 @@ def rows_at(
             ends = places.ends.roll(part.start // ENDS, 0)[: len(x) // ENDS]
             t, x = model.at_horizon(ends)
             result.append(rows(t, x, torch.ones_like(t), model.g(unknown, x)))
+        if places.edge is not None:
+            edge = places.edge.part(part.start // EDGES, len(weight) // EDGES)
+            on_edge = rows(
+                edge.t, edge.x, torch.full_like(edge.t, edge.size), values_on(model, unknown, edge)
+            )
+            result.append(on_edge._replace(normal=edge.normal) if on_edge.g is None else on_edge)
     return result
+
+
+def values_on(model: Model, unknown: int, edge: Edge) -> Tensor | None:
+    """The boundary's values; `None` if it reflects."""
+    boundary = model.equations[unknown].boundary
+    return boundary.values.rows(edge.t, edge.x) if boundary and boundary.values else None

@@ -20,7 +20,7 @@ from bptorch.learning.solution import Solution
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.noise import Noise, Purpose
 from bptorch.problems.defect import defect_model
-from bptorch.problems.problem import Problem, model_of
+from bptorch.problems.problem import Problem
 from bptorch.problems.surrogate import surrogates_of
 from bptorch.strategies.guided.survey import grid_of, lean_floors
 
@@ -74,7 +74,7 @@ class Trainer:
         threads: Threads,
         module: nn.Module | None = None,
     ) -> None:
-        model, self._paths = model_of(problem), survey.paths
+        model, self._paths = survey.paths.model, survey.paths
         self._noise = Noise(self._paths.seed, (Purpose.LEARNING,), self._paths.query.x)
         self._starts, self._grid = starts, grid_of(survey, constants.CELLS)
         self.solution = threads.call(_untrained, problem, self._paths, starts, self._noise, module)
@@ -133,7 +133,7 @@ def _untrained(
     noise: Noise,
     module: nn.Module | None,
 ) -> Solution:
-    model = model_of(problem)
+    model = paths.model
     start = starts(constants.DESIGN_PATHS, noise)
     if module is not None:
         for unknown, surrogate in enumerate(surrogates_of(model, module)):

@@ -2,7 +2,8 @@
 
 Every estimator and every probe is made of the same three acts:
 
-    advance         X_s from (t, x), stopped at T, with the gradient weight W of that segment;
+    advance         X_s from (t, x), stopped at T, with the gradient weight W of that segment, its
+                    chance to survive the boundary, and what the boundary adds on the way;
     stopped_value   g(X_T), and `pathwise_gradient` for its derivative in x;
     term_at         a term's coefficient c_l and directions b_i at the end of a segment.
 
@@ -10,98 +11,45 @@ The kernel counts the work and the memory of each. It knows nothing of trees, li
 sampling weights: those are what tell one estimator from another.
 """
 
+import dataclasses
+import functools
+import math
 from collections.abc import Callable
 from concurrent.futures import CancelledError
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from bptorch.diffusions.base import Move, Normal
+from bptorch.diffusions.euler import steps_in
+from bptorch.diffusions.process import Process
 from bptorch.errors import ProblemError
 from bptorch.expressions.calculus import gradient, tracking
 from bptorch.paths.budget import Budget
-from bptorch.paths.indexing import take
+from bptorch.paths.indexing import sum_by, take
 from bptorch.paths.noise import Noise
+from bptorch.paths.segment import BoundaryTerm, GradientWeight, Segment, TermValue
+from bptorch.paths.step_noise import Resolution, StepNoise
+from bptorch.paths.walk import Walk
+from bptorch.paths.walls import Draws, Walls
 from bptorch.problems.model import Model
 from bptorch.problems.points import Points
-from bptorch.problems.terms import Directions, Place, Term
+from bptorch.problems.terms import Place, Term
 from bptorch.settings import refuse_tangent
 
 # A duration below this is rounding. The floor keeps the `s^(-1/2)` of `W` finite until a density
 # cancels it.
 SHORTEST = {torch.float32: 1e-24, torch.float64: 1e-200}
+#: In Gaussian steps: the further work of a step beside a boundary, and that of a contact with it.
+WALL_COST, CONTACT_COST = 3.0, 8.0
 
 
-class GradientWeight(NamedTuple):
-    """`W = vector * scale[:, None]`, for which `D E[h(X_s)] = E[h(X_s) W]`."""
+class Families(NamedTuple):
+    """Particles that share their random numbers. `spread` gives each one its family's row."""
 
-    vector: Tensor
-    scale: Tensor
-
-    def times(self, values: Tensor) -> Tensor:
-        """`values * W`, from `(n,)` to `(n, d)`."""
-        return self.vector * (values * self.scale)[:, None]
-
-    def length(self) -> Tensor:
-        """`|W|`, outside autograd."""
-        return torch.linalg.vector_norm(self.vector.detach(), dim=-1) * self.scale.detach().abs()
-
-    def take(self, rows: Tensor) -> "GradientWeight":
-        """Some of the rows."""
-        return GradientWeight(take(self.vector, rows), take(self.scale, rows))
-
-
-@dataclass(frozen=True)
-class Segment:
-    """A piece of path for each of `n` particles of one unknown.
-
-    Attributes:
-        start, duration: where each began, and for how long it moved.
-        position: `(n, d)`, where it ended.
-        pullback: `v -> J^T v` for the Jacobian `J` of `position` in `start.x`, if that is known.
-    """
-
-    unknown: int
-    start: Points
-    duration: Tensor
-    position: Tensor
-    weight: GradientWeight | None = None
-    pullback: Callable[[Tensor], Tensor] | None = None
-
-    def __len__(self) -> int:
-        return self.position.shape[0]
-
-    def __getitem__(self, rows: slice) -> "Segment":
-        """Some of the particles, without their derivatives."""
-        return Segment(self.unknown, self.start[rows], self.duration[rows], self.position[rows])
-
-    @property
-    def W(self) -> GradientWeight:
-        """The gradient weight of a segment that was asked for one."""
-        assert self.weight is not None
-        return self.weight
-
-    def end(self) -> Points:
-        """Where the particles are now."""
-        return Points((self.start.time_left - self.duration).clamp_min_(0), self.position)
-
-
-class TermValue(NamedTuple):
-    """A term's `c_l` of shape `(n,)` and its `b_i`, at the points `where`."""
-
-    where: Points
-    coefficient: Tensor
-    directions: Directions
-
-    def size(self) -> Tensor:
-        """`|c_l|` times the length of each direction that varies, outside autograd."""
-        size = self.coefficient.detach().abs()
-        for direction in self.directions:
-            if direction is not None and direction.dim() == 2:
-                size = size * torch.linalg.vector_norm(direction.detach(), dim=-1)
-        return size
+    count: int  # type: ignore[assignment]
+    spread: Callable[[Tensor], Tensor] = lambda rows: rows
 
 
 class Kernel:
@@ -112,12 +60,46 @@ class Kernel:
     """
 
     def __init__(
-        self, model: Model, noise: Noise, like: Tensor, cancelled: Callable[[], bool] | None = None
+        self,
+        model: Model,
+        noise: Noise,
+        like: Tensor,
+        cancelled: Callable[[], bool] | None = None,
+        resolution: Resolution = Resolution(),  # noqa: B008
     ) -> None:
         self.model = model
         self.noise = noise
         self.budget = Budget(like)
         self._cancelled = cancelled
+        self._resolution = resolution
+        self._choices: list[Tensor] = []
+
+    def with_steps(self, halvings: int) -> "Kernel":
+        """A kernel on a fresh stream, whose steps are halved so often."""
+        return self._another(self.noise.seed(), Resolution(halvings))
+
+    def twins(self, halvings: int) -> tuple["Kernel", "Kernel"]:
+        """That, and one with steps twice as long on the same paths. Run the first one first."""
+        seed = self.noise.seed()
+        fine = self._another(seed, Resolution(halvings, "fine"))
+        coarse = self._another(seed, Resolution(halvings - 1, "coarse"))
+        coarse._choices = fine._choices
+        return fine, coarse
+
+    def _another(self, seed: int, resolution: Resolution) -> "Kernel":
+        like = self.budget.like
+        return Kernel(self.model, Noise(seed, (), like), like, self._cancelled, resolution)
+
+    def chosen(self, rates: Tensor) -> Tensor:
+        """Rates of sampling that depend on the paths. A coarse twin gets those of the fine one.
+
+        Any rates leave an estimate unbiased, and with the same ones twins grow the same trees.
+        """
+        if self._resolution.twin == "coarse":
+            return self._choices.pop(0)
+        if self._resolution.twin:
+            self._choices.append(rates)
+        return rates
 
     def place(self, points: Points) -> Place:
         """The points as `(t, x)`."""
@@ -125,11 +107,11 @@ class Kernel:
 
     def room(self, unknown: int) -> int:
         """How many of this unknown's particles the batch may hold at once."""
-        return self.budget.room(self.model.move_cost(unknown))
+        return self.budget.room(self.model.equations[unknown].diffusion.step_cost())
 
     def require_room(self, unknown: int, particles: int) -> None:
         """Raise `BudgetError` if they are too many. Call it before gathering their positions."""
-        self.budget.require_room(particles, self.model.move_cost(unknown))
+        self.budget.require_room(particles, self.model.equations[unknown].diffusion.step_cost())
 
     def advance(
         self,
@@ -139,8 +121,10 @@ class Kernel:
         *,
         with_weight: bool = False,
         normal: Normal | None = None,
-        draws: int | None = None,
+        families: Families | None = None,
         push: Tensor | None = None,
+        rate: Tensor | float | None = None,
+        drives_each_step: bool = False,
     ) -> Segment:
         """Move each particle for its `duration`, and stop it at `T`.
 
@@ -148,41 +132,117 @@ class Kernel:
             duration: `(n,)`; by default all the time left.
             with_weight: whether the segment needs its gradient weight.
             normal: what drives the particles; by default independent normals.
-            draws: the rows of normals that `normal` draws for a step, if particles share them.
+            families: if particles share those.
             push: `(n, d)`, a drift to add, if the diffusion `can_be_pushed`.
+            rate: the `a` of the `BoundaryTerm`, a number or `(n,)`; `None` if that is not needed.
+            drives_each_step: whether `normal` is asked for every step, and not once for the move.
         """
-        count = len(start)
-        diffusion = self.model.equations[unknown].diffusion
+        equation, families = self.model.equations[unknown], families or Families(len(start))
+        diffusion, columns = equation.diffusion, self.model.noise_dimension(unknown)
         duration = start.time_left if duration is None else torch.minimum(duration, start.time_left)
         duration = duration.clamp_min(SHORTEST[duration.dtype])
+        drive = normal or (lambda _: self.noise.normal(len(start), columns))
+        # Half of a step's work is drawing its normals.
+        step_work = (families.count / max(len(start), 1) + 1) / 2 * diffusion.step_cost()
 
+        if diffusion.is_exact and equation.boundary is None:
+            self.budget.work += len(start) * step_work
+            move = self._move(diffusion, self.place(start), duration, drive, with_weight, push)
+            return _segment(unknown, start, duration, move, with_weight)
+
+        inner = Noise(self.noise.seed(), (), start.x)
+        is_walk = equation.boundary is not None or (with_weight and diffusion.is_degenerate)
+        leading = math.inf if drives_each_step else 1 if is_walk and with_weight else None
+        noise = StepNoise(
+            drive,
+            lambda: families.spread(inner.normal(families.count, columns)),
+            duration,
+            self._resolution,
+            leading,
+        )
+        halvings = self._resolution.halvings
+        if not is_walk:
+            longest = equation.steps.longest
+            self.budget.work += float(steps_in(duration, longest).sum()) * 2**halvings * step_work
+            stepped = diffusion.in_steps(longest, halvings)
+            move = self._move(stepped, self.place(start), duration, noise, with_weight, push)
+            return _segment(unknown, start, duration, move, with_weight)
+
+        walls = equation.boundary and Walls(equation.boundary, diffusion)
+        has_term = rate is not None and walls is not None and walls.boundary.contributes
+        draws = _draws(inner, families, columns) if has_term else None
+        longest = equation.steps.longest
+        if has_term or equation.absorbs:
+            longest = min(longest, equation.steps.at_walls)
+        walk = Walk(
+            diffusion, functools.partial(self._move, diffusion), walls, self.place(start), draws
+        )
+        walk.run(duration, steps_in(duration, longest) * 2**halvings, noise, with_weight, push)
+        self.budget.work += walk.steps * (step_work + WALL_COST * (equation.absorbs + has_term))
+        weight = None if walk.W is None else GradientWeight(walk.W, torch.ones_like(duration))
+        segment = Segment(
+            unknown, start, duration, walk.position, weight, None, walk.survival, walk.mirror
+        )
+        if rate is None or not has_term:
+            return segment
+        segment = dataclasses.replace(segment, contacts=walk.contacts())
+        return dataclasses.replace(segment, boundary=self._boundary_term(segment, rate))
+
+    def _move(
+        self,
+        diffusion: Process,
+        place: Place,
+        duration: Tensor,
+        normal: Normal,
+        with_weight: bool,
+        push: Tensor | None,
+    ) -> Move:
         def drive(h: Tensor) -> Tensor:
-            self._go_on()
-            if normal is not None:
-                return normal(h)
-            return self.noise.normal(count, self.model.noise_dimension(unknown))
+            if self._cancelled is not None and self._cancelled():
+                raise CancelledError
+            return normal(h)
 
         if push is None:
-            move = diffusion.move(*self.place(start), duration, drive, with_weight)
+            move = diffusion.move(*place, duration, drive, with_weight)
         else:
-            move = diffusion.pushed(*self.place(start), duration, drive, with_weight, push)
-        _require_move(move, start.x, with_weight, diffusion.class_name())
-        # Half of a step's work is drawing its normals.
-        self.budget.work += ((draws or count) + count) / 2 * self.model.move_cost(unknown)
-        if not with_weight:
-            return Segment(unknown, start, duration, move.position)
-        assert move.weight is not None
-        scale = torch.ones_like(duration) if move.scale is None else move.scale
-        weight = GradientWeight(move.weight, scale)
-        return Segment(unknown, start, duration, move.position, weight, move.pullback)
+            move = diffusion.pushed(*place, duration, drive, with_weight, push)
+        _require_move(move, place.x, with_weight, diffusion.class_name())
+        return move
 
-    def _go_on(self) -> None:
-        if self._cancelled is not None and self._cancelled():
-            raise CancelledError
+    def _boundary_term(self, segment: Segment, rate: Tensor | float) -> BoundaryTerm:
+        """`sum_contacts weight (exp(a tau) u - c) + c (1 - survival)`, and its gradient.
+
+        The chances to leave and to survive add up to 1, so any `c` that is fixed at the start
+        leaves the mean alone. It is the boundary's value nearest to the start.
+        """
+        boundary, count = self.model.equations[segment.unknown].boundary, len(segment)
+        assert boundary is not None
+        c = value = torch.zeros_like(segment.duration)
+        if boundary.values is not None and segment.survival is not None:
+            t, x = self.place(segment.start)
+            c = boundary.values.rows(t, boundary.geometry.nearest_on_boundary(x)).detach()
+            value = c * (1 - segment.survival)
+            self.budget.work += count * boundary.values.cost
+        slope = None if segment.weight is None else segment.W.times(-segment.if_alive(c))
+        for rows, duration, place, normal, weight, W in segment.contacts:
+            function = boundary.values or boundary.flux
+            assert function is not None
+            u = (
+                function.rows(*place)
+                if boundary.values
+                else (function.rows(*place) * normal).sum(1)
+            )
+            a = take(rate, rows) if isinstance(rate, Tensor) and rate.dim() else rate
+            added = weight * ((a * duration).exp() * u - take(c, rows))
+            value = value + sum_by(rows, added, count)
+            if slope is not None and W is not None:
+                slope = slope + sum_by(rows, added[:, None] * W, count)
+            self.budget.work += len(rows) * (CONTACT_COST + function.cost)
+        return BoundaryTerm(value, slope)
 
     def stopped_value(self, segment: Segment) -> Tensor:
-        """`g(X_T)`, for a segment that ran to its stop."""
-        return self.g(segment.unknown, segment.position)
+        """`g(X_T)`, for a segment that ran to `T`; 0 as far as it met an absorbing boundary."""
+        return segment.if_alive(self.g(segment.unknown, segment.position))
 
     def g(self, unknown: int, x: Tensor) -> Tensor:
         """The terminal value at any positions."""
@@ -200,17 +260,40 @@ class Kernel:
         return g, segment.pullback(Dg)
 
     def control(self, unknown: int, x: Tensor) -> Tensor:
-        """`g(x)` at the start of a segment. `E[W] = 0`, so `g(x) W` is a free control variate."""
+        """`g(x)` at the start of a segment. `E[W] = 0`, so `g(x) W` is a free control variate.
+
+        Where paths are absorbed that mean is not 0, and the `BoundaryTerm` has a control instead.
+        """
+        if self.model.equations[unknown].absorbs:
+            return x.new_zeros(len(x))
         return self.g(unknown, x)
 
     def term_at(self, term: Term, segment: Segment) -> TermValue:
-        """`c_l` and the `b_i` at the end of the segment."""
+        """`c_l`, times the survival, and the `b_i` at the end of the segment."""
         self.budget.work += len(segment) * term.cost
         end = segment.end()
         place = self.place(end)
         birthplace = self.place(segment.start) if term.reads_birthplace else None
-        coefficient = term.coefficient.rows(*place, self.noise.normal)
+        coefficient = segment.if_alive(term.coefficient.rows(*place, self.noise.normal))
         return TermValue(end, coefficient, term.directions(place, birthplace))
+
+
+def _segment(
+    unknown: int, start: Points, duration: Tensor, move: Move, with_weight: bool
+) -> Segment:
+    if not with_weight:
+        return Segment(unknown, start, duration, move.position)
+    assert move.weight is not None
+    scale = torch.ones_like(duration) if move.scale is None else move.scale
+    weight = GradientWeight(move.weight, scale)
+    return Segment(unknown, start, duration, move.position, weight, move.pullback)
+
+
+def _draws(noise: Noise, families: Families, columns: int) -> tuple[Draws, Tensor]:
+    """What the contacts of a move need. Those of one path, or one family, share it."""
+    for_face, for_time, for_roulette = families.spread(noise.uniform(families.count, 3)).unbind(1)
+    normals = families.spread(noise.normal(families.count, 1 + columns))
+    return Draws(for_face, for_time, normals[:, 0], normals[:, 1:]), for_roulette
 
 
 def _require_move(move: object, x: Tensor, with_weight: bool, name: str) -> None:

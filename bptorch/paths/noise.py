@@ -20,6 +20,7 @@ class Purpose(enum.IntEnum):
     PILOT_PATHS = 2
     LABELS = 3
     LEARNING = 4
+    STEPS = 5
 
 
 def _symmetric_uniform(words: Tensor, dtype: torch.dtype, out: Tensor | None = None) -> Tensor:

@@ -4,6 +4,7 @@
 
     terminal value   g - v(T, .),
     nonlinearity     dv/dt + Lv + f(v + w, Dv + Dw),
+    boundary values  those of `u`, less `v`,
 
 which is a polynomial in `(w, Dw)` if `f` is one. Both vanish at `w = 0` as `v` nears `u`, and the
 variance with them.
@@ -21,6 +22,7 @@ from bptorch.expressions import field as fields
 from bptorch.expressions.field import ONE, Field, Shape
 from bptorch.expressions.function import Function
 from bptorch.expressions.polynomial import Factor, Monomial, Polynomial, lift, monomials
+from bptorch.problems.domain import Boundary
 from bptorch.problems.model import Equation, Model
 from bptorch.problems.surrogate import Surrogate, trace_directions
 
@@ -71,10 +73,22 @@ def defect_model(model: Model, surrogates: Sequence[Surrogate]) -> DefectModel:
             f += fields.substitute(equation.nonpolynomial.function.field, plus_surrogate)
         minus_v = fields.apply("*", fields.constant(-1.0), _call(surrogate.final, x, cost=1))
         g = Function(equation.terminal.name, fields.apply("+", equation.terminal.field, minus_v))
-        equations.append(Equation(equation.name, model.names, model.dim, equation.diffusion, f, g))
+        boundary = equation.boundary and _less_surrogate(
+            equation.boundary, v[equation.name], Dv[equation.name]
+        )
+        arguments = equation.name, model.names, model.dim, equation.diffusion
+        equations.append(Equation(*arguments, f, g, boundary, equation.steps))
     return DefectModel(
         model.dim, model.horizon, tuple(equations), model.is_system, model, tuple(surrogates)
     )
+
+
+def _less_surrogate(boundary: Boundary, v: Field, Dv: Field) -> Boundary:
+    """The condition on `w`."""
+    if boundary.values is None:
+        return boundary._replace(flux=Function("the surrogate's gradient", Dv))
+    gap = fields.apply("+", boundary.values.field, fields.apply("*", fields.constant(-1.0), v))
+    return boundary._replace(values=Function(boundary.values.name, gap))
 
 
 def _about_surrogate(factor: Factor, v: Mapping[str, Field], Dv: Mapping[str, Field]) -> Polynomial:

@@ -2,8 +2,10 @@
 
 import copy
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,9 +13,25 @@ from torch import Tensor
 from bptorch.diffusions.process import Process
 from bptorch.expressions.function import Function
 from bptorch.expressions.polynomial import Monomial, Polynomial, monomials
+from bptorch.problems.domain import Boundary
+from bptorch.problems.geometry import Geometry
 from bptorch.problems.like_terms import like_terms, summed
 from bptorch.problems.nonpolynomial import NonPolynomial
 from bptorch.problems.terms import Child, DriftCorrection, Place, Term
+
+
+class Steps(NamedTuple):
+    """How one unknown's moves are cut, before any step is halved.
+
+    Attributes:
+        longest: the longest step that the diffusion allows.
+        at_walls: the same where a step's meeting with the boundary counts.
+        are_exact: whether halving them changes no mean.
+    """
+
+    longest: float = math.inf
+    at_walls: float = math.inf
+    are_exact: bool = True
 
 
 class Equation:
@@ -24,6 +42,8 @@ class Equation:
         linear: the index of the term `c(t, x) u` in the equation's own unknown, if there is one.
         nonpolynomial: the rest of `f`, if there is any.
         members: for each term, the indices of the user's terms that it stands for.
+        boundary: its condition, if there is a domain.
+        steps: a run settles them for its points. Until then they only serve to probe the problem.
     """
 
     def __init__(
@@ -34,7 +54,11 @@ class Equation:
         diffusion: Process,
         f: Polynomial,
         terminal: Function,
+        boundary: Boundary | None = None,
+        steps: Steps | None = None,
     ) -> None:
+        self.boundary = boundary
+        self.steps = steps or Steps()
         self.name = name
         self.diffusion = diffusion
         self.terminal = terminal
@@ -53,6 +77,22 @@ class Equation:
         linear = [index for index, term in enumerate(self.terms) if term.children == itself]
         self.linear = linear[0] if linear else None
         self.members = [[index] for index in range(len(self.terms))]
+
+    def with_moves(self, diffusion: Process, steps: Steps) -> "Equation":
+        """The same equation, with its particles moved in another way."""
+        result = copy.copy(self)
+        result.diffusion, result.steps = diffusion, steps
+        return result
+
+    @property
+    def absorbs(self) -> bool:
+        """Whether its paths stop at a boundary."""
+        return self.boundary is not None and not self.boundary.reflects
+
+    @property
+    def reflects(self) -> bool:
+        """Whether its paths are mirrored at a boundary."""
+        return self.boundary is not None and self.boundary.reflects
 
     def merged(self, dim: int) -> "Equation":
         """The same equation for sampling, with each set of like terms as one term."""
@@ -112,9 +152,17 @@ class Equation:
         """`g`, and then `functions_of_f`."""
         return [self.terminal, *self.functions_of_f()]
 
+    def functions_of_boundary(self) -> list[Function]:
+        """Its values, if it has any."""
+        return [self.boundary.values] if self.boundary and self.boundary.values else []
+
     def all_functions(self) -> list[Function]:
-        """`functions`, and then those inside the diffusion."""
-        return [*self.functions(), *self.diffusion.functions.values()]
+        """`functions`, and then those of the boundary and inside the diffusion."""
+        return [
+            *self.functions(),
+            *self.functions_of_boundary(),
+            *self.diffusion.functions.values(),
+        ]
 
 
 @dataclass(frozen=True)
@@ -164,12 +212,36 @@ class Model:
     def is_uniform(self) -> bool:
         """Whether nothing depends on `(t, x)`, so that no rare event can hide from the samples."""
         functions = (function for equation in self.equations for function in equation.functions())
-        return not any(function.reads_t or function.reads_x for function in functions)
+        return not (self.absorbs or any(each.reads_t or each.reads_x for each in functions))
 
-    def move_cost(self, unknown: int | None = None) -> float:
-        """The work of one move of this unknown's particles, or the most for any unknown."""
-        equations = self.equations if unknown is None else [self.equations[unknown]]
-        return max(equation.diffusion.move_cost(self.horizon) for equation in equations)
+    @property
+    def geometry(self) -> Geometry | None:
+        """The domain, which all the unknowns share."""
+        boundary = self.equations[0].boundary
+        return boundary.geometry if boundary else None
+
+    @property
+    def absorbs(self) -> bool:
+        """Whether any paths stop at a boundary."""
+        return any(equation.absorbs for equation in self.equations)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the paths have no bias from their steps."""
+        return all(equation.steps.are_exact for equation in self.equations)
+
+    @property
+    def has_given_step(self) -> bool:
+        """Whether the user has fixed the length of any steps."""
+        return any(equation.diffusion.given_step for equation in self.equations)
+
+    def steps_in_a_move(self) -> float:
+        """About how many there are, for the unknown with the most."""
+        return 1 + min(max(self.horizon / each.steps.longest for each in self.equations) / 2, 1e3)
+
+    def move_cost(self) -> float:
+        """About the work of one move, for the unknown with the most."""
+        return self.steps_in_a_move() * max(each.diffusion.step_cost() for each in self.equations)
 
     def noise_dimension(self, unknown: int | None = None) -> int:
         """The Brownian motions that drive this unknown's particles, or the most for any unknown."""

@@ -10,7 +10,9 @@ from torch import Tensor
 
 from bptorch.errors import ProblemError, brief, unknown_name
 from bptorch.expressions.field import as_array
+from bptorch.expressions.function import shown
 from bptorch.problems.columns import columns_by_name, is_known
+from bptorch.problems.geometry import Geometry
 from bptorch.problems.problem import Problem, default_point, model_of
 from bptorch.settings import refuse_tangent
 
@@ -79,15 +81,31 @@ def query(problem: Problem, x: Any, t: Any, like: Tensor) -> Query:
     """The user's `x` and `t`, checked and broadcast, on the device and in the dtype of `like`."""
     model = model_of(problem)
     x, t = _without_names(x, t, model.dim)
+    name = "x0" if x is None else "x"
     x = _tensor("x", default_point(problem, like) if x is None else x, like)
-    time_left = _time_left(model.horizon, t).to(like)
+    time_left = checked_time_left(model.horizon, t).to(like)
     shape = shape_of_points(time_left, x, model.dim)
     if 0 in shape:
         raise ProblemError("x and t hold no points. Give at least one.")
     _require_few_enough(shape, time_left.shape, x.shape, model.dim)
     x = x.expand(*shape, model.dim).reshape(-1, model.dim)
-    points = Points(time_left.expand(shape).flatten(), x.detach().contiguous())
-    return Query(points, x, shape)
+    positions = x.detach().contiguous()
+    if model.geometry is not None:
+        positions = _inside(model.geometry, name, positions, shape)
+    return Query(Points(time_left.expand(shape).flatten(), positions), x, shape)
+
+
+def _inside(geometry: Geometry, name: str, x: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """The points, with any that rounding has put outside moved onto the boundary."""
+    (outside,) = geometry.is_outside(x).nonzero(as_tuple=True)
+    if not len(outside):
+        return geometry.clamp(x)
+    first = int(outside[0])
+    index = [int(entry) for entry in np.unravel_index(first, shape)]
+    others = f", and so are {len(outside) - 1:,} more" if len(outside) > 1 else ""
+    remedy = "Give x, or set x0." if name == "x0" else "Ask for points inside, or on the boundary."
+    which = f"The point of index {index}, x" if shape else name
+    raise ProblemError(f"{which} = {shown(x[first])}, is outside the domain{others}. {remedy}")
 
 
 def _without_names(x: Any, t: Any, dim: int) -> tuple[Any, Any]:
@@ -136,7 +154,7 @@ def shape_of_points(t: Tensor, x: Tensor, dim: int) -> tuple[int, ...]:
         ) from None
 
 
-def _time_left(horizon: float, t: Any) -> Tensor:
+def checked_time_left(horizon: float, t: Any) -> Tensor:
     """`T - t` in float64; exactly 0 where `t` is `T` but for rounding."""
     if isinstance(t, Tensor) and t.requires_grad and torch.is_grad_enabled():
         raise ProblemError("There is no derivative with respect to t. Pass t.detach().")

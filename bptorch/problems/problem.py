@@ -16,13 +16,17 @@ from bptorch.errors import ProblemError, brief, positive_number, unknown_name, w
 from bptorch.expressions.formula import MAX_DIM
 from bptorch.expressions.function import Function
 from bptorch.expressions.namespace import Namespace
-from bptorch.problems.model import Equation, Model
+from bptorch.problems.domain import boundary_of, geometry_of
+from bptorch.problems.geometry import Geometry
+from bptorch.problems.model import Equation, Model, Steps
 from bptorch.settings import refuse_transforms
+
+PROBING_STEPS = 64  # of Euler's, on the paths by which stored files know a problem again
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A semilinear parabolic equation on `[0, T) x R^d`:
+    """A semilinear parabolic equation on `[0, T) x R^d`, or in a domain:
 
         du/dt + mu . Du + 1/2 (sigma sigma^T) : D^2 u + f(t, x, u, Du) = 0,      u(T, .) = g.
 
@@ -39,6 +43,9 @@ class Problem:
         params: names that formulas may use: numbers, lists, tensors or other formulas.
         x0: the point that `estimate` uses by default.
         exact: the solution `u(t, x)` if it is known. It is only ever shown beside results.
+        domain: a `Box` or a `Ball`; by default all of space.
+        boundary: the values `u(t, x)` on its boundary, 0 by default; or "reflecting", for
+            `Du . n = 0` on a box.
     """
 
     dim: int
@@ -50,6 +57,8 @@ class Problem:
     params: Mapping[str, Any] | None = None
     x0: Any = 0.0
     exact: Any = None
+    domain: Any = None
+    boundary: Any = None
 
     if TYPE_CHECKING:
         _model: Model = dataclasses.field(init=False)
@@ -59,24 +68,30 @@ class Problem:
     def __post_init__(self) -> None:
         refuse_transforms()
         self._freeze_arguments()
-        names = Namespace(
-            self.dim, self.horizon, self.params or {}, self._unknowns, self._is_system
-        )
-        x0 = names.function("x0", self.x0, vector_shapes(self.dim))
-        if x0.field.varies:
-            raise ProblemError("x0 must be a fixed point, and depends on t or x.")
-        names.x0 = x0.constant(names.x0).detach().expand(self.dim)
-
-        equations = tuple(self._equation(names, unknown) for unknown in self._unknowns)
+        x0, geometry, names = self._setting()
+        equations = tuple(self._equation(names, geometry, unknown) for unknown in self._unknowns)
         model = Model(self.dim, self.horizon, equations, self._is_system)
         exact = []
         if self.exact is not None:
             exact = [names.function(*self._entry("exact", unknown)) for unknown in self._unknowns]
-        for unknown in model.marked:
-            diffusion = equations[unknown].diffusion
-            if diffusion.has_constant_sigma:  # the others are checked at the query points
-                diffusion.require_gradient_weight(names.x0[:1], names.x0[None])
         vars(self).update(_model=model, _x0=x0, _exact=exact)
+
+    def _setting(self) -> tuple[Function, Geometry | None, Namespace]:
+        """`x0`, the domain, and the names, whose callables are tried out within that domain."""
+        if self.domain is None and self.boundary is not None:
+            raise ProblemError("boundary needs a domain. Add one, such as Box(low, high).")
+        arguments = self.dim, self.horizon, self.params or {}, self._unknowns, self._is_system
+        names = Namespace(*arguments, is_lazy=self.domain is not None)
+        x0 = names.function("x0", self.x0, vector_shapes(self.dim))
+        if x0.field.varies:
+            raise ProblemError("x0 must be a fixed point, and depends on t or x.")
+        names.x0 = x0.constant(names.x0).detach().expand(self.dim)
+        geometry = geometry_of(self.domain, names)
+        if geometry is not None:
+            names.x0, end = geometry.inner_line(names.x0)
+            names.beside = end - names.x0
+        names.check_params()
+        return x0, geometry, names
 
     def _freeze_arguments(self) -> None:
         """Check the plain arguments, and put read-only copies in the place of dicts."""
@@ -107,7 +122,7 @@ class Problem:
         """One unknown's share of an argument, with the name by which errors refer to it."""
         value = getattr(self, key)
         if not isinstance(value, Mapping):
-            if self._is_system and key != "diffusion":
+            if self._is_system and key not in ("diffusion", "boundary"):
                 raise ProblemError(
                     f"For a system, {key} must be a dict with the keys of nonlinearity."
                 )
@@ -119,7 +134,7 @@ class Problem:
             raise ProblemError(f"{key} has no entry for the unknown {unknown!r}. Add one.")
         return f"{key} of {unknown}", value[unknown]
 
-    def _equation(self, names: Namespace, unknown: str) -> Equation:
+    def _equation(self, names: Namespace, geometry: Geometry | None, unknown: str) -> Equation:
         label, diffusion = self._entry("diffusion", unknown)
         if not isinstance(diffusion, Diffusion):
             raise ProblemError(
@@ -128,7 +143,12 @@ class Problem:
         f = names.polynomial(*self._entry("nonlinearity", unknown))
         terminal = names.function(*self._entry("terminal", unknown), timed=False)
         process = as_process(diffusion, names)
-        return Equation(unknown, names.unknowns, self.dim, process, f, terminal)
+        boundary, steps = None, Steps()
+        if not process.is_exact:
+            steps = Steps(process.given_step or self.horizon / PROBING_STEPS, are_exact=False)
+        if geometry is not None:
+            boundary = boundary_of(*self._entry("boundary", unknown), self.domain, geometry, names)
+        return Equation(unknown, names.unknowns, self.dim, process, f, terminal, boundary, steps)
 
     def __reduce__(self) -> tuple[Any, ...]:
         arguments = {}

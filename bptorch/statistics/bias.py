@@ -9,11 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bptorch.statistics.moments import Moments
 from bptorch.statistics.summary import Summary
 
 CLEAR = 3.0  # standard errors, beyond which a level's mean is no noise
 ROUNDING = 1e-6  # of a gradient, below which its bias is of no account
 SLOWEST = 0.9  # the ratio that is taken for levels that do not fall at all
+#: The least ratio for Euler's first two halvings. Its order is under 1 where `sigma` has a root.
+FASTEST_OF_GIVEN_STEPS = 0.7
 FASTEST = 1 / 8  # a last level that is smaller than this may be so by a change of sign
 
 
@@ -31,17 +34,41 @@ class Bias(NamedTuple):
     clear_ratio_of_slope: np.ndarray
 
 
-def measured_bias(summary: Summary, stderr: np.ndarray, at_horizon: np.ndarray) -> Bias:
-    """The bias of a run's estimates, which have this standard error."""
+class Biases(NamedTuple):
+    """From the levels of `Guided`'s children, and from the length of the paths' steps."""
+
+    of_children: Bias
+    of_steps: Bias
+
+    @property
+    def bound(self) -> np.ndarray:
+        """On both together."""
+        return np.asarray(self.of_children.bound + self.of_steps.bound)
+
+
+def measured_bias(summary: Summary, stderr: np.ndarray, is_known: np.ndarray) -> Biases:
+    """The bias of a run's estimates, which have this standard error unless `u` is known."""
+    return Biases(
+        *(_bias(each, summary, stderr, is_known) for each in (summary.levels, summary.steps))
+    )
+
+
+def _bias(
+    levels: Moments | None, summary: Summary, stderr: np.ndarray, is_known: np.ndarray
+) -> Bias:
     zeros = np.zeros_like(stderr)
-    if summary.levels is None:
+    if levels is None:
         return Bias(zeros, zeros, zeros, zeros)
-    size, noise = np.abs(summary.levels.mean), summary.levels.stderr
+    size, noise = np.abs(levels.mean), levels.stderr
     at_least, at_most = np.maximum(size - CLEAR * noise, 0), size + CLEAR * noise
-    rho = np.clip(np.nan_to_num(at_least[..., 1] / at_most[..., 0]), 1 / 2, SLOWEST)
+    are_left_out = size.shape[-1] == 3
+    rho = np.nan_to_num(at_least[..., 1] / at_most[..., 0])
+    rho = np.clip(rho, FASTEST_OF_GIVEN_STEPS if are_left_out else 1 / 2, SLOWEST)
     clear = np.maximum(at_least[..., 1] * rho / (1 - rho), FASTEST * at_least[..., 0])
     bound = np.maximum((size + noise)[..., 1] * rho / (1 - rho), clear)
-    bound, clear = (np.where(at_horizon[..., None], 0.0, each) for each in (bound, clear))
+    if are_left_out:
+        bound, clear = bound + (size + noise)[..., 2], clear + at_least[..., 2]
+    bound, clear = (np.where(is_known[..., None], 0.0, each) for each in (bound, clear))
 
     of_slope = zeros
     if summary.slope is not None:

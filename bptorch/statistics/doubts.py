@@ -10,6 +10,8 @@ from bptorch.diagnostics.findings import InUse
 MORE_TREES, FLOAT64 = "more trees", "dtype float64"
 DEFAULT, IMPORTANCE = "strategy='auto'", "strategy='importance' if the payoff is rare"
 SURROGATE, SHORTER = "a surrogate", "a shorter horizon"
+SHORTER_STEP, NO_STEP = "a shorter step", "Euler with no step, which then chooses its own"
+TOLERANCE = "a tolerance, or a larger max_seconds"
 LEARNED = "a surrogate (the default learns one if you give rtol, atol or max_seconds)"
 
 

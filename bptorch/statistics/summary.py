@@ -49,7 +49,7 @@ class Summary:
 
     Attributes:
         value: the samples of `u`.
-        slope, single_trees, levels: as in `Samples`.
+        slope, single_trees, levels, steps: as in `Samples`.
         gradient: the first two moments of `Du`.
     """
 
@@ -60,14 +60,15 @@ class Summary:
     gradient: Moments | None = None
     single_trees: Extremes | None = None
     levels: Moments | None = None
+    steps: Moments | None = None
 
     @classmethod
     def of(
         cls, samples: Sequence[Samples], group: int, keep: int, particles: int, work: float
     ) -> "Summary":
         """Summarise one `Samples` per unknown."""
-        values, gradients, slopes, trees, last = zip(*samples, strict=True)
-        slope = gradient = single_trees = levels = None
+        values, gradients, slopes, trees, last, halvings = zip(*samples, strict=True)
+        slope = gradient = single_trees = levels = steps = None
         # An overflow stays in the summary, and is reported from there.
         with np.errstate(all="ignore"):
             value = Channel.of(_stacked(values, 1), group, keep)
@@ -78,7 +79,9 @@ class Summary:
                 single_trees = Extremes.of(_stacked([each.flatten(1) for each in trees], 1), keep)
             if last[0] is not None:
                 levels = Moments.of(_stacked(last, 2), group, 2)
-        return cls(particles, work, value, slope, gradient, single_trees, levels)
+            if halvings[0] is not None:
+                steps = Moments.of(_stacked(halvings, 2), group, 2)
+        return cls(particles, work, value, slope, gradient, single_trees, levels, steps)
 
     @property
     def points(self) -> int:
@@ -105,7 +108,7 @@ class Summary:
         return cls(sum(p.particles for p in pieces), sum(p.work for p in pieces), **parts)
 
 
-_PARTS = ("value", "slope", "gradient", "single_trees", "levels")
+_PARTS = ("value", "slope", "gradient", "single_trees", "levels", "steps")
 
 
 def _merged(first: Any, second: Any) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 
 from bptorch.diagnostics.findings import Findings
 from bptorch.statistics import doubts as words
-from bptorch.statistics.bias import Bias, measured_bias
+from bptorch.statistics.bias import Biases, measured_bias
 from bptorch.statistics.doubts import Doubt
 from bptorch.statistics.moments import Moments
 from bptorch.statistics.summary import Channel, Summary
@@ -39,7 +39,7 @@ class Verdict:
 
     value: np.ndarray
     stderr: np.ndarray
-    bias: Bias
+    bias: Biases
     tail_index: np.ndarray
     doubts: list[Doubt]
     findings: Findings
@@ -79,17 +79,20 @@ def judge(
         floor = ROUNDING * findings.epsilon * size + findings.error_from_time
         stderr = np.hypot(np.maximum(moments.stderr, floor), findings.error_from_network)
         value = moments.mean + findings.surrogate
-        bias = measured_bias(summary, stderr, findings.at_horizon)
+        bias = measured_bias(summary, stderr, findings.is_known)
         is_within = stderr + bias.bound <= tolerance(value)
         checks = _checks(summary, findings, stderr, floor)
         doubts = []
-        unexplained = np.broadcast_to(~findings.at_horizon, value.shape)
-        for doubt in itertools.chain(checks, _bias_checks(bias, is_within)):
+        is_sure = findings.is_known if summary.gradient is None else findings.at_horizon
+        unexplained = np.broadcast_to(~is_sure, value.shape)
+        for doubt in itertools.chain(
+            checks, _bias_checks(bias, is_within, findings.in_use.given_step)
+        ):
             where = unexplained & doubt.where
             if where.any():
                 doubts.append(dataclasses.replace(doubt, where=where))
                 unexplained = unexplained & ~where
-    stderr, index = (np.where(findings.at_horizon, 0.0, array) for array in (stderr, index))
+    stderr, index = (np.where(findings.is_known, 0.0, array) for array in (stderr, index))
     return Verdict(value, stderr, bias, index, doubts, findings)
 
 
@@ -128,7 +131,7 @@ def _checks(
     if not findings.is_uniform:
         yield Doubt(
             "nothing seen",
-            (extremes.max(-1) == extremes.min(-1)) & (findings.surrogate == 0),
+            (extremes.max(-1) == extremes.min(-1)) & (findings.surrogate == 0) & ~findings.is_known,
             f"no sample differed from the others in {summary.trees:,} trees, so a rare event may "
             "have been missed",
             (words.MORE_TREES, words.IMPORTANCE),
@@ -158,7 +161,7 @@ def _checks(
     if not findings.is_uniform:
         yield Doubt(
             "rounding",
-            (moments.stderr < floor) & (findings.error_from_network == 0),
+            (moments.stderr < floor) & (findings.error_from_network == 0) & ~findings.is_known,
             "the sampling error of {:.1e} is below what the dtype can resolve, so the error bar "
             "shown is the rounding level",
             (words.FLOAT64, "fewer trees"),
@@ -166,14 +169,20 @@ def _checks(
         )
 
 
-def _bias_checks(bias: Bias, is_within_tolerance: np.ndarray) -> Iterator[Doubt]:
-    remedies = (words.SURROGATE, words.SHORTER)
-    finding = "the last level still adds {:.2g} standard errors to the "
-    of_value, of_slope = bias.clear_ratio, bias.clear_ratio_of_slope
-    yield Doubt(
-        "bias", (of_value > 1) & ~is_within_tolerance, finding + "value", remedies, of_value
-    )
-    yield Doubt("bias", of_slope > 1, finding + "gradient", remedies, of_slope)
+def _bias_checks(
+    biases: Biases, is_within_tolerance: np.ndarray, steps_are_given: bool
+) -> Iterator[Doubt]:
+    of_children = "the last level still adds {:.2g} standard errors to the "
+    of_steps = "the length of the steps leaves a bias of {:.2g} standard errors or more in the "
+    for_steps = (words.SHORTER_STEP, words.NO_STEP) if steps_are_given else (words.TOLERANCE,)
+    for check, bias, finding, remedies in (
+        ("bias", biases.of_children, of_children, (words.SURROGATE, words.SHORTER)),
+        ("step", biases.of_steps, of_steps, for_steps),
+    ):
+        of_value, of_slope = bias.clear_ratio, bias.clear_ratio_of_slope
+        is_in_the_way = (of_value > 1) & ~is_within_tolerance
+        yield Doubt(check, is_in_the_way, finding + "value", remedies, of_value)
+        yield Doubt(check, of_slope > 1, finding + "gradient", remedies, of_slope)
 
 
 def _literal(text: str) -> str:

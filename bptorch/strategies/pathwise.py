@@ -46,6 +46,14 @@ def pathwise_is_safe(paths: PilotPaths, unknown: int) -> bool:
     return not _hides_a_ramp(model, unknown, segment.position[g.argsort()])
 
 
+def hidden_ramp(paths: PilotPaths, unknown: int) -> str | None:
+    """In words, if `g` has a ramp that paths would seldom land on."""
+    ends = paths.whole[unknown].position
+    if _hides_a_ramp(paths.model, unknown, ends[paths.model.g(unknown, ends).argsort()]):
+        return f"{paths.model.equations[unknown].terminal.name} is as steep as a jump"
+    return None
+
+
 def _hides_a_ramp(model: Model, unknown: int, ends: Tensor) -> bool:
     """Whether `g` rises between close points by more than its slopes explain.
 

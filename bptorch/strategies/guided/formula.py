@@ -13,10 +13,14 @@ Then for any such `a` and `b`, the unknown `w = u - v` (with `v = 0` if there is
 Only `N` needs `u`, and so children. It is of second order in `u - c`, but for the drift of `a` and
 `b` within a cell. `Dw` is the same mean with the gradient weight `W` of the first cell.
 
+In a domain, `Gamma` also holds the path's survival, and each cell adds its `BoundaryTerm` to the
+linear part.
+
 An estimate is a tensor `(n, G, 1)` of `w`, or `(n, G, 1 + d)` of `w` and `Dw`.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -25,7 +29,8 @@ import torch
 from torch import Tensor
 
 from bptorch.paths.indexing import inverse, join, take, where_true
-from bptorch.paths.kernel import GradientWeight, Kernel, Segment
+from bptorch.paths.kernel import Families, Kernel
+from bptorch.paths.segment import GradientWeight, Segment
 from bptorch.paths.sobol import Source
 from bptorch.problems.points import Points
 from bptorch.problems.terms import Place
@@ -71,6 +76,20 @@ class Arrival(NamedTuple):
         weight = take(self.weight, rows) * chosen.per_member(shares)
         W = None if self.W is None else self.W.take(rows)
         return Arrival(chosen, self.is_paired, Stop(chosen.points(), a, b), weight, W)
+
+
+class Crossing(NamedTuple):
+    """Paths at the end of a cell, not yet linearised, and the `step` that took them there.
+
+    Attributes:
+        growth: `(n, G)`, the factor on their `Gamma`.
+        boundary: `(n, G)`, what the boundary added to the linear part, over the `Gamma` before.
+    """
+
+    paths: Paths
+    growth: Tensor
+    boundary: Tensor | None
+    step: Segment
 
 
 class Branching(NamedTuple):
@@ -173,7 +192,7 @@ class Formula:
         s, weight = self._time(paths, paths.h, source, gradient)
         step = self._move(paths, s, source, gradient, is_paired)
         S = self.source_at(self._stop(paths, step), paths.ghosts)
-        value, W = paths.per_member(weight) * self.growth(paths, s) * S, step.weight
+        value, W = paths.per_member(weight) * self.growth(paths, s) * step.if_alive(S), step.weight
         return _estimate(paths, value, None if W is None else W.times(value), is_paired)
 
     def beyond_first_cell(self, paths: Paths, gradient: bool, source: Source) -> Tensor:
@@ -181,7 +200,7 @@ class Formula:
         is_paired, kernel = self._pairs(gradient), self.kernel
         paths = paths.paired() if is_paired else paths
         kernel.budget.particles += len(paths)
-        step = self._move(paths, paths.h, source, gradient, is_paired)
+        step = self._move(paths, paths.h, source, gradient, is_paired, with_boundary=True)
         growth = self.growth(paths, paths.h)
         if self.grid.cells == 1 and gradient and self.own.pathwise and step.pullback:
             g, Dg = kernel.pathwise_gradient(step)
@@ -190,15 +209,15 @@ class Formula:
             later = kernel.stopped_value(step)
         else:
             second = self._after(paths, step)
-            end, Gamma, integral = self._cross(second, second.cells, source, self.has_source)
-            later = integral + Gamma * kernel.g(self.unknown, end.x.flatten(0, 1))
+            end, Gamma, integral = self._cross(second, second.cells, source, with_integral=True)
+            later = step.if_alive(integral + Gamma * kernel.g(self.unknown, end.x.flatten(0, 1)))
         slope = None
         if gradient:
             control = (
                 0.0 if self.centre.is_subtracted else kernel.control(self.unknown, step.start.x)
             )
-            slope = step.W.times(growth * (later - control))
-        return _estimate(paths, growth * later, slope, is_paired)
+            slope = step.gradient_of(growth * (later - control))
+        return _estimate(paths, step.with_boundary(growth * later), slope, is_paired)
 
     def cell_integral(self, paths: Paths) -> Tensor:
         """One sample of `int exp(a s) S ds` over the next cell, as `(n, G)`."""
@@ -243,29 +262,33 @@ class Formula:
         """`exp(a s)` for each member."""
         if paths.a is None:
             return paths.per_member((self.f.a_0 * s).exp())
-        a = paths.a.flatten()
-        return ((self.f.a_0 + a if self.f.a_0 else a) * paths.per_member(s)).exp()
+        return (self._rate(paths) * paths.per_member(s)).exp()
 
-    def next_cell(self, paths: Paths, source: Source) -> tuple[Paths, Tensor]:
-        """The paths one cell on, not yet linearised, and the factor `(n, G)` on their `Gamma`.
+    def _rate(self, paths: Paths) -> Tensor | float:
+        """`a` for each member, with the constant part."""
+        if paths.a is None:
+            return self.f.a_0
+        return self.f.a_0 + paths.a.flatten() if self.f.a_0 else paths.a.flatten()
+
+    def next_cell(self, paths: Paths, source: Source, with_boundary: bool) -> Crossing:
+        """The paths one cell on.
 
         If the paths lean, their normals `Z` are shifted by `m = lean sqrt(h)`, and the factor has
         Girsanov's `exp(-m . Z - |m|^2 / 2)`.
         """
-        if paths.lean is None:
-            step = self._move(paths, paths.h, source)
-            return self._after(paths, step), paths.by_family(self.growth(paths, paths.h))
-        lean = paths.lean.flatten(0, 1)
-        log_ratio = lean.new_zeros(len(lean))
+        ratios = []
 
         def shifted(z: Tensor, h: Tensor) -> Tensor:
-            m = lean * h.sqrt()[:, None]
-            log_ratio.sub_((m * (z + m / 2)).sum(-1))
+            assert paths.lean is not None
+            m = paths.lean.flatten(0, 1) * h.sqrt()[:, None]
+            ratios.append((-(m * (z + m / 2)).sum(-1)).exp())
             return z + m
 
-        step = self._move(paths, paths.h, source, change=shifted)
-        growth = self.growth(paths, paths.h) * log_ratio.exp()
-        return self._after(paths, step), paths.by_family(growth)
+        change = None if paths.lean is None else shifted
+        step = self._move(paths, paths.h, source, change=change, with_boundary=with_boundary)
+        growth = math.prod(ratios, start=step.if_alive(self.growth(paths, paths.h)))
+        boundary = step.boundary and paths.by_family(math.prod(ratios, start=step.boundary.value))
+        return Crossing(self._after(paths, step), paths.by_family(growth), boundary, step)
 
     def somewhere_in(self, paths: Paths) -> Points:
         """The paths at a random time within their next cell, as `cell_integral` would take it."""
@@ -293,6 +316,7 @@ class Formula:
         gradient: bool = False,
         is_paired: bool = False,
         change: Callable[[Tensor, Tensor], Tensor] | None = None,
+        with_boundary: bool = False,
     ) -> Segment:
         """Move each family by its own normals, and the second half of a pair by their negatives."""
         self.kernel.require_room(self.unknown, len(paths) * paths.ghosts)
@@ -313,7 +337,8 @@ class Formula:
             paths.per_member(s),
             with_weight=gradient,
             normal=normal,
-            draws=len(paths),
+            families=Families(len(paths), paths.per_member),
+            rate=self._rate(paths) if with_boundary and self.f.equation.boundary else None,
             push=None if push is None else push.expand_as(start.x),
         )
 
@@ -323,6 +348,8 @@ class Formula:
     def _stop(self, paths: Paths, step: Segment) -> Stop:
         a = None if paths.a is None else paths.a.flatten()
         push = None if paths.b is None else paths.b.flatten(0, 1)
+        if push is not None and step.mirror is not None:
+            push = push * step.mirror
         start, end = self.kernel.place(step.start), self.kernel.place(step.end())
         return Stop(step.end(), a, self.f.equation.diffusion.added_drift(start, end, push))
 
@@ -332,7 +359,7 @@ class Formula:
         """`_follow`, with the first step on its own."""
         first = torch.minimum(s, paths.h)
         step = self._move(paths, first, source, gradient, is_paired)
-        stop, Gamma = self._stop(paths, step), self.growth(paths, first)
+        stop, Gamma = self._stop(paths, step), step.if_alive(self.growth(paths, first))
         going_on = where_true((s > paths.h) & (paths.cells > 1))
         if len(going_on):
             second = self._after(paths, step)[going_on]
@@ -346,19 +373,19 @@ class Formula:
     def _follow(self, paths: Paths, s: Tensor, is_paired: bool) -> tuple[Stop, Tensor]:
         """The paths after a time `s`, and their `Gamma`. A pair parts at the last step."""
         whole = torch.minimum((s / paths.h).floor(), paths.cells - 1)
-        last, Gamma, _ = self._cross(paths, whole, self.kernel.noise, with_source=False)
+        last, Gamma, _ = self._cross(paths, whole, self.kernel.noise, with_integral=False)
         last = self.linearised(last)
         rest = torch.minimum(s - whole * paths.h, last.h).clamp_min(0)
         if is_paired:
             Gamma = repeat(last.by_family(Gamma), 2).flatten()
             last = last.paired()
         step = self._move(last, rest, self.kernel.noise, is_paired=is_paired)
-        return self._stop(last, step), Gamma * self.growth(last, rest)
+        return self._stop(last, step), Gamma * step.if_alive(self.growth(last, rest))
 
     def _cross(
-        self, paths: Paths, counts: Tensor, source: Source, with_source: bool
+        self, paths: Paths, counts: Tensor, source: Source, with_integral: bool
     ) -> tuple[Paths, Tensor, Tensor]:
-        """The paths after `counts` cells each, their `Gamma`, and `int Gamma S ds` on the way.
+        """The paths after `counts` cells each, their `Gamma`, and the linear part on the way.
 
         They are sorted by their counts, so those that go on are always the first ones. Nothing is
         kept of a cell that has been crossed.
@@ -382,9 +409,11 @@ class Formula:
                 break
             paths = self.linearised(paths[:going], may_lean=True)
             Gamma, integral = Gamma[:going], integral[:going]
-            if with_source:
+            if with_integral and self.has_source:
                 integral = integral + Gamma * self.cell_integral(paths)
-            paths, growth = self.next_cell(paths, source)
+            paths, growth, boundary, _ = self.next_cell(paths, source, with_integral)
+            if boundary is not None:
+                integral = integral + Gamma * boundary
             Gamma = Gamma * growth
         ends, Gammas, integrals = zip(*done, strict=True)
         paths, Gamma, integral = merged(ends), join(list(Gammas)), join(list(integrals))

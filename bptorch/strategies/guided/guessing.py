@@ -57,7 +57,7 @@ class _Fit:
     def add_knot(self, formula: Formula, cell: int) -> None:
         walked, last = self.walk.cells[cell], self.knots[-1]
         paths = dataclasses.replace(formula.linearised(walked), b=walked.b)
-        self.Y = one_cell_back(formula, paths, self.Y)
+        self.Y = one_cell_back(formula, paths, self.walk.steps[cell], self.Y)
         y = _array(self.Y)
         if not np.abs(y).max() < FAR:  # it has blown up, which the majorant will report
             self.knots.append(last)
@@ -70,7 +70,9 @@ class _Fit:
             beta = float((covariance + self.ridge * last.beta) / (z.var() + self.ridge))
         kappa = 0.0
         if self.m is not None and (length := float(self.m @ self.m)):
-            self.slopes = self.slopes * formula.growth(paths, paths.h)
+            self.slopes = self.walk.steps[cell].if_alive(
+                self.slopes * formula.growth(paths, paths.h)
+            )
             kappa = float((self.slopes - beta * Dg @ self.m).mean()) / length
         alpha = float(y.mean() - beta * z.mean())
         self.knots.append(

@@ -44,10 +44,11 @@ def nonlinear_growth(paths: PilotPaths, tuning: Tuning) -> np.ndarray:
     for number in reversed(range(constants.SURVEY_CELLS)):
         cells, delta = [walk.cells[number] for walk in walks], []
         for k, (formula, cell) in enumerate(zip(each, cells, strict=True)):
-            Y[k] = one_cell_back(formula, cell, Y[k])
+            step = walks[k].steps[number]
+            Y[k] = one_cell_back(formula, cell, step, Y[k])
             gap = by_point(Y[k] - _centre_of_w(formula, cell))
             spread = (gap - gap.mean(1, keepdim=True)).abs().mean(1)
-            excess[k] = excess[k] * by_point(formula.growth(cell, cell.h)).mean(1)
+            excess[k] = excess[k] * by_point(step.if_alive(formula.growth(cell, cell.h))).mean(1)
             delta.append(constants.MARGIN * gap.mean(1).abs() + noise_share * spread + excess[k])
         for k, (formula, cell) in enumerate(zip(each, cells, strict=True)):
             steps = [size.repeat_interleave(paths.per_point) for size in delta]

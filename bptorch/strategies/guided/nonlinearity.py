@@ -41,7 +41,7 @@ class Nonlinearity:
         self._drift: Term | None = None
         self.terms: list[Term] = []
         diffusion = equation.diffusion
-        takes_drift = diffusion.can_be_pushed and diffusion.keeps_push
+        takes_drift = diffusion.can_be_pushed and diffusion.keeps_push and not equation.reflects
         for term in equation.terms:
             is_constant = all(function.field.op == "constant" for function in term.functions())
             if is_constant and term.children == (self.u,):

@@ -179,7 +179,7 @@ class GuidedTrees:
         is_paired = self._pairs(kind.gradient, kind.ghosts)
         paths = merged([request.paths for request in requests])
         arrival, rows = formula.arrival(paths, kind.gradient, is_paired, source), None
-        if self.tuning.grid.cells > 1:
+        if self.tuning.grid.cells > 1 or formula.f.equation.absorbs:
             arrival, rows = self._split_and_roulette(arrival)
         families = arrival.families
         children = {}
@@ -194,7 +194,9 @@ class GuidedTrees:
         size = arrival.families.by_family(arrival.weight.detach().abs()).mean(1)
         q = size / size.mean()
         q = q.nan_to_num_(1.0).clamp_(*COPIES)
-        q = q / q.max().clamp_max(1)  # one is sure to go on, whatever the rounding
+        q = self.kernel.chosen(
+            q / q.max().clamp_max(1)
+        )  # one is sure to go on, whatever the rounding
         rows = repeat_rows(self.kernel.noise.uniform(len(q)).add_(q).floor_())
         return arrival.copies(rows, 1 / take(q, rows)), rows
 

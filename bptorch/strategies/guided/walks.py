@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from bptorch.paths.segment import Segment
 from bptorch.paths.sobol import Source
 from bptorch.problems.points import Points
 from bptorch.strategies.guided.formula import Formula
@@ -13,9 +14,13 @@ from bptorch.strategies.guided.paths import Paths
 
 
 class Walk(NamedTuple):
-    """Paths at the start of each cell, and at `T`."""
+    """Paths at the start of each cell, their steps across it, and the paths at `T`.
+
+    A path that leaves the domain goes on from its last place inside, as a new path would.
+    """
 
     cells: list[Paths]
+    steps: list[Segment]
     end: Paths
 
     @classmethod
@@ -29,19 +34,20 @@ class Walk(NamedTuple):
         """Through all the cells of the formula's grid. Only the paths that are `leaning` lean."""
         count = formula.grid.cells
         paths = Paths(start.time_left, torch.full_like(start.time_left, count), start.x[:, None])
-        cells = []
+        cells, steps = [], []
         for _ in range(count):
             paths = formula.linearised(paths, may_lean=leaning is not None)
             if paths.lean is not None and leaning is not None:
                 paths = dataclasses.replace(paths, lean=paths.lean * leaning[:, None, None])
             cells.append(paths)
-            paths, _ = formula.next_cell(cells[-1], source or formula.kernel.noise)
-        return cls(cells, paths)
+            paths, _, _, step = formula.next_cell(cells[-1], source or formula.kernel.noise, True)
+            steps.append(step)
+        return cls(cells, steps, paths)
 
 
-def one_cell_back(formula: Formula, cell: Paths, later: Tensor) -> Tensor:
+def one_cell_back(formula: Formula, cell: Paths, step: Segment, later: Tensor) -> Tensor:
     """Each path's linear part from the start of a cell, given that from its end."""
-    total = formula.growth(cell, cell.h) * later
+    total = step.with_boundary(formula.growth(cell, cell.h) * step.if_alive(later))
     if formula.has_source:
         total = total + formula.cell_integral(cell)[:, 0]
     return total

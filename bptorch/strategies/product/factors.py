@@ -5,18 +5,21 @@
 
 `W_k` is `b . W` for a marked particle and 1 for an unmarked one; `Term.product` forms it. Each
 function here returns one factor for each particle of a segment, without its `W_k`.
+
+In a domain each factor is multiplied by the particle's survival, and `g` gains the boundary's term.
 """
 
 import torch
 from torch import Tensor
 
-from bptorch.paths.kernel import Kernel, Segment
+from bptorch.paths.kernel import Kernel
+from bptorch.paths.segment import Segment
 from bptorch.strategies.product.lifetimes import Lifetime
 
 
 def terminal_factor(kernel: Kernel, segment: Segment, lifetime: Lifetime, marked: int) -> Tensor:
     """`(g(X_T) - g(X at birth) 1[marked]) / F(s)`, where the last `marked` rows are marked."""
-    g = kernel.stopped_value(segment)
+    g = segment.with_boundary(kernel.stopped_value(segment))
     if marked:
         at_birth = kernel.control(segment.unknown, segment.start.x[-marked:])
         g = torch.cat([g[:-marked], g[-marked:] - at_birth])

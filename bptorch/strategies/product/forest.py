@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from bptorch.paths.indexing import inverse, multiply_by, repeat_rows, sum_by, take
-from bptorch.paths.kernel import GradientWeight
+from bptorch.paths.segment import GradientWeight
 from bptorch.problems.points import Points
 from bptorch.problems.terms import Term
 from bptorch.statistics.samples import Samples, along_one_direction

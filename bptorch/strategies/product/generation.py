@@ -17,10 +17,12 @@ import torch
 from torch import Tensor
 
 from bptorch.diffusions.base import Normal
+from bptorch.errors import ProblemError
 from bptorch.expressions.field import ONE
 from bptorch.expressions.polynomial import Factor, Monomial
 from bptorch.paths.indexing import inverse, join, take, where_true
-from bptorch.paths.kernel import Kernel, Segment
+from bptorch.paths.kernel import Kernel
+from bptorch.paths.segment import Segment
 from bptorch.problems.model import Model
 from bptorch.problems.points import Points
 from bptorch.problems.terms import Directions, Term
@@ -156,11 +158,14 @@ class BranchingProcess:
         tree = take(join([births.tree for births in parents]), order)
         start = Points(take(time_left, order), _birthplaces(generation, slots, order))
 
+        with_weight = with_weight or unmarked < count
+        _require_plain_weight(self.kernel.model, unknown, with_weight)
         segment = self.kernel.advance(
             unknown,
             start,
             take(lifetime, order),
-            with_weight=with_weight or unmarked < count,
+            with_weight=with_weight,
+            rate=0.0,
             normal=self.driver(unknown, tree) if self.driver else None,
         )
         counts = [rows.shape[0] for rows in fates]
@@ -203,6 +208,16 @@ class BranchingProcess:
             if term.children:
                 following.append(Births(term, lives.tree[first:last], where, directions))
         return join(factors)
+
+
+def _require_plain_weight(model: Model, unknown: int, with_weight: bool) -> None:
+    """Raise unless a particle's gradient is its value times `W`, as the product needs."""
+    equation = model.equations[unknown]
+    if with_weight and equation.boundary and (equation.absorbs or equation.boundary.contributes):
+        raise ProblemError(
+            "At this boundary Plain, Importance and Resampling take neither gradient=True nor an f "
+            "that reads Du. Use strategy='auto'."
+        )
 
 
 def _slots(generation: Generation, unknown: int) -> list[_Slot]:

@@ -20,6 +20,8 @@ OFFSPRING_CAP_IF_DIVERGENT = 2.0
 #: for the generations to come. However full the batch, it may expect `LEAST_LAYER` particles.
 ROOM_SHARE = 1 / 4
 LEAST_LAYER = 16
+#: That of a particle which has left the domain. Its ghosts may not have.
+IMPORTANCE_OF_THE_DEAD = 0.05
 
 # First rates, from the sizes of the terms
 

@@ -108,6 +108,9 @@ def _linear_rate(equation: Equation, sizes: Sizes) -> float:
     if equation.linear is None:
         return 0.0
     c = sizes.terms[equation.linear].usual
+    coefficient = equation.terms[equation.linear].coefficient
+    if equation.absorbs and coefficient.field.number is not None:
+        return coefficient.field.number  # which the sizes show times the survival
     return float(c.mean() - 2 * c.std())
 
 

@@ -14,8 +14,12 @@ A particle at `(t, x)` estimates each part on its own:
 `X'` is the path with the opposite noise, `N_l` is a random count with mean `q_l`, the times `s_j`
 have the density `p` of `branching_time`, and the `U_jk` are the estimates of independent children.
 A marked particle estimates `Du` by the same sum, with each part multiplied by its segment's `W`.
+
+In a domain each part is also multiplied by its segment's survival, and the first part gains the
+boundary's term.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -23,7 +27,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bptorch.paths.kernel import GradientWeight, Kernel, Segment, TermValue
+from bptorch.paths.kernel import Families, Kernel
+from bptorch.paths.segment import GradientWeight, Segment, TermValue
 from bptorch.paths.sobol import Source
 from bptorch.problems.model import Equation
 from bptorch.problems.terms import Term
@@ -57,6 +62,7 @@ class IntegralSample(NamedTuple):
     at: TermValue
     weight: Tensor
     W: GradientWeight | None
+    survival: Tensor | None
 
 
 def sampled_terms(equation: Equation) -> list[int]:
@@ -94,8 +100,8 @@ class Formula:
 
     def terminal_term(self, particles: Particles, source: Source) -> Estimates:
         """`exp(a r) E[g(X_T)]` and its gradient, from one antithetic pair of paths."""
-        kind = particles.kind
-        segment = self._advance(particles, None, source, antithetic=True)
+        kind, a = particles.kind, self._a(particles.x)
+        segment = self._advance(particles, None, source, True, 0.0 if a is None else a)
         self.kernel.budget.particles += len(particles)
         if not kind.gradient:
             g, Dg = self.kernel.stopped_value(segment), None
@@ -105,14 +111,18 @@ class Formula:
             g = self.kernel.stopped_value(segment)
             Dg = segment.W.times(g - twice(self.kernel.control(self.unknown, particles.x)))
 
-        a = self._a(particles.x)
         if a is None:
             half_growth = particles.x.new_full((1,), 0.5)
         else:
             half_growth = particles.per_particle((a * particles.time_left).exp() / 2)
+        u = pair_sum(g) * half_growth if kind.value else None
+        Du = None if Dg is None else pair_sum(Dg) * half_growth[:, None]
+        if segment.boundary is None:
+            return Estimates(u, Du)
+        value, gradient = segment.boundary
         return Estimates(
-            pair_sum(g) * half_growth if kind.value else None,
-            None if Dg is None else pair_sum(Dg) * half_growth[:, None],
+            None if u is None else u + pair_sum(value) / 2,
+            None if Du is None or gradient is None else Du + pair_sum(gradient) / 2,
         )
 
     def sample_integral(
@@ -126,7 +136,8 @@ class Formula:
         segment = self._advance(parents, s, source, antithetic)
         at = self.kernel.term_at(term, segment)
         if index == self.equation.linear:
-            at = at._replace(coefficient=at.coefficient - self.linear_rate)
+            a = segment.if_alive(at.coefficient.new_full((), self.linear_rate))
+            at = at._replace(coefficient=at.coefficient - a)
         per_row = parents.per_particle(time_weight / 2 if antithetic else time_weight, antithetic)
         weight = at.coefficient * per_row
         time_left = parents.time_left - s
@@ -134,7 +145,15 @@ class Formula:
         if own or of_children:
             time_weight = time_weight * (of_children * time_left - own * parents.time_left).exp()
         return IntegralSample(
-            term, antithetic, time_left, time_weight, slowness, at, weight, segment.weight
+            term,
+            antithetic,
+            time_left,
+            time_weight,
+            slowness,
+            at,
+            weight,
+            segment.weight,
+            segment.survival,
         )
 
     def branching_time(
@@ -193,7 +212,12 @@ class Formula:
         return coefficient.constant(like)
 
     def _advance(
-        self, particles: Particles, s: Tensor | None, source: Source, antithetic: bool
+        self,
+        particles: Particles,
+        s: Tensor | None,
+        source: Source,
+        antithetic: bool,
+        rate: Tensor | float | None = None,
     ) -> Segment:
         """Move each family by its own normals, and if `antithetic` once more by their negatives."""
         self.kernel.require_room(self.unknown, len(particles))
@@ -209,7 +233,10 @@ class Formula:
             None if s is None else particles.per_particle(s, antithetic),
             with_weight=particles.kind.gradient,
             normal=normal,
-            draws=particles.families,
+            families=Families(
+                particles.families, functools.partial(particles.per_particle, antithetic=antithetic)
+            ),
+            rate=rate,
         )
 
 

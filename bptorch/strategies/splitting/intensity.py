@@ -13,7 +13,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from bptorch.paths.kernel import GradientWeight, Kernel
+from bptorch.paths.kernel import Kernel
+from bptorch.paths.segment import GradientWeight
 from bptorch.problems.terms import Term
 from bptorch.strategies.splitting import constants
 from bptorch.strategies.splitting.formula import IntegralSample
@@ -99,6 +100,8 @@ class Intensity:
             typical_length = tuning.typical_weight * math.sqrt(self._kernel.model.dim)
             W = GradientWeight(sample.W.vector[:count], sample.W.scale[:count])
             size = size * W.length() / typical_length
+        if sample.survival is not None:
+            size = size * sample.survival[:count].detach() + constants.IMPORTANCE_OF_THE_DEAD
         importance = parents.family_mean(size)
         cap, family = parents.offspring_cap, parents.family
         if sample.antithetic:

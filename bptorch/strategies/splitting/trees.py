@@ -129,7 +129,7 @@ class SplitTrees:
 
         branchings = []
         for index in unit:
-            q = unit[index] * importance
+            q = self.kernel.chosen(unit[index] * importance)
             N = noise.uniform(particles.families).add_(q).floor_()
             copies = particles.repeated(N)
             if copies.particles.families:

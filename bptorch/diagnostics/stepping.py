@@ -1,0 +1,155 @@
+"""How a run's particles move: the length of their steps, and whether their noise is degenerate."""
+
+import dataclasses
+import math
+
+import torch
+from torch import Tensor
+
+from bptorch.diagnostics.pilot_paths import PilotPaths
+from bptorch.diffusions.euler import MAX_STEPS
+from bptorch.diffusions.process import Process
+from bptorch.errors import ProblemError
+from bptorch.paths import bridges
+from bptorch.paths.kernel import Kernel
+from bptorch.paths.noise import Noise, Purpose
+from bptorch.paths.walls import Walls
+from bptorch.problems.geometry import BoxGeometry
+from bptorch.problems.model import Equation, Model, Steps
+from bptorch.problems.points import Points
+
+FEWEST_STEPS = 4  # over the time left, where steps have a bias; and in a crossing of a ball
+MOST_HALVINGS = 12  # of those, in the search for steps at which Euler's scheme is stable
+PATHS, POINTS = 128, 32  # of that search, and the points that they start from
+WIDE = 2.0  # times the usual noise, so that the paths go as far as a run's rarest
+AGREEMENT = 1.5  # the factor by which two lengths of step may differ in the paths' spread
+ROUNDING_OF_CORRELATION = 1e-7
+WIDER = 3.0  # times the usual noise, on the paths that look for a singular `sigma`
+
+
+def settled(model: Model, points: Points, seed: int) -> Model:
+    """The model with the steps that suit these points."""
+    if model.is_exact and model.geometry is None:
+        return model
+    some = points.spread(POINTS)
+    span = float(points.time_left.max()) or model.horizon
+    for unknown, equation in enumerate(model.equations):
+        steps = _steps(equation, model.horizon - some.time_left, some.x, span)
+        model = _with_moves(model, unknown, equation.diffusion, steps)
+        if not equation.diffusion.is_exact and equation.diffusion.given_step is None:
+            model = _stable(model, unknown, some, seed)
+    return model
+
+
+def _with_moves(model: Model, unknown: int, diffusion: Process, steps: Steps) -> Model:
+    equations = list(model.equations)
+    equations[unknown] = equations[unknown].with_moves(diffusion, steps)
+    return dataclasses.replace(model, equations=tuple(equations))
+
+
+def _steps(equation: Equation, t: Tensor, x: Tensor, span: float) -> Steps:
+    diffusion = equation.diffusion
+    longest = diffusion.given_step or span / FEWEST_STEPS
+    if equation.boundary is None:
+        return Steps() if diffusion.is_exact else Steps(longest, are_exact=False)
+    walls = Walls(equation.boundary, diffusion)
+    try:
+        sigma = walls.sigma(t, x).detach()
+    except ProblemError:
+        raise ProblemError(
+            f"{diffusion.class_name()} cannot be used in a domain. Give it a coefficients() method."
+        ) from None
+    crossing = walls.chart.crossing_time(sigma)
+    if isinstance(walls.chart, BoxGeometry):
+        # Short enough for the series of images, and for few of the faces to be met in one step.
+        faces = math.sqrt(len(walls.chart.bounded))
+        at_walls = 4 * crossing / bridges.LEAST_WIDTH**2 / faces
+    else:
+        at_walls = crossing / FEWEST_STEPS
+    if _is_exact(equation, walls, sigma, x):
+        return Steps(math.inf, at_walls)
+    if equation.reflects and span / at_walls > MAX_STEPS:
+        raise ProblemError(
+            f"The domain is so narrow that a path needs over {MAX_STEPS} steps to the horizon. "
+            "Shorten the horizon."
+        )
+    return Steps(min(longest, at_walls), at_walls, are_exact=False)
+
+
+def _is_exact(equation: Equation, walls: Walls, sigma: Tensor, x: Tensor) -> bool:
+    """Whether steps are bridges, between flat faces that are met independently."""
+    diffusion, chart = equation.diffusion, walls.chart
+    if not (diffusion.has_brownian_bridges and isinstance(chart, BoxGeometry)):
+        return False
+    if diffusion.is_logarithmic and chart is walls.boundary.geometry:
+        return False
+    is_diagonal = sigma.dim() < 3
+    if not is_diagonal:
+        rows = torch.nn.functional.normalize(sigma[0].cpu().double(), dim=1)
+        correlation = (rows @ rows.mT).fill_diagonal_(0)[chart.bounded]
+        correlation = correlation if equation.reflects else correlation[:, chart.bounded]
+        is_diagonal = bool(correlation.abs().max() < ROUNDING_OF_CORRELATION)
+    if not equation.reflects:
+        return is_diagonal
+    drift = diffusion.functions["drift"]
+    if drift.field.op != "constant":
+        return False
+    return is_diagonal and not drift.constant(x).cpu().expand(x.shape[1])[chart.bounded].any()
+
+
+def _stable(model: Model, unknown: int, points: Points, seed: int) -> Model:
+    """The model with steps so short that halving them hardly changes the spread of the paths."""
+    start, equation = points.repeat(PATHS // len(points)), model.equations[unknown]
+    for halvings in range(MOST_HALVINGS + 1):
+        steps = equation.steps._replace(longest=equation.steps.longest / 2**halvings)
+        tried = _with_moves(model, unknown, equation.diffusion, steps)
+        kernel = Kernel(tried, Noise(seed, (Purpose.STEPS,), start.x), start.x)
+        try:
+            fine, coarse = (_spread(twin, unknown, start) for twin in kernel.twins(1))
+        except ProblemError:  # an overflow, or a root of a negative number
+            if halvings == MOST_HALVINGS:
+                raise
+            continue
+        if ((coarse <= AGREEMENT * fine) & (fine <= AGREEMENT * coarse) & fine.isfinite()).all():
+            break
+    return tried
+
+
+def _spread(kernel: Kernel, unknown: int, start: Points) -> Tensor:
+    """How far each coordinate moves by `T`, in the mean."""
+
+    def widened(_: Tensor) -> Tensor:
+        return WIDE * kernel.noise.normal(len(start), kernel.model.noise_dimension(unknown))
+
+    return (kernel.advance(unknown, start, normal=widened).position - start.x).abs().mean(0)
+
+
+def with_degeneracy(paths: PilotPaths) -> Model:
+    """The paths' model, in which each `sigma` that is seen to be singular is marked so.
+
+    Where no gradient is needed that makes no difference to a sample, and is not looked for.
+    """
+    model = paths.model
+    for unknown in model.unknowns if paths.gradient else model.marked:
+        equation = model.equations[unknown]
+        diffusion = equation.diffusion
+        is_singular = diffusion.is_singular(*paths.kernel.place(paths.points))
+        if not (is_singular or diffusion.has_constant_sigma):
+            is_singular = diffusion.is_singular(*paths.few_places(unknown))
+        if is_singular:
+            model = _with_moves(
+                model, unknown, diffusion.copy_with(is_degenerate=True), equation.steps
+            )
+    return model
+
+
+def is_singular_far_out(paths: PilotPaths) -> bool:
+    """Whether an Euler path may reach a singular `sigma`, as that of a square root does at 0."""
+    for unknown, equation in enumerate(paths.model.equations):
+        if not equation.diffusion.is_exact:
+            try:
+                if equation.diffusion.is_singular(*paths.more(len(paths), WIDER).places(unknown)):
+                    return True
+            except ProblemError:  # no function need be defined that far out
+                continue
+    return False

@@ -1,0 +1,80 @@
+"""When a run starts again with one more level, to bring its bias under `BIAS_SHARE`."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bptorch.execution.job import Job
+from bptorch.execution.stopping import EXCEPTIONS, LEAST_WORK, Goal
+from bptorch.statistics.bias import Bias
+from bptorch.statistics.verdict import Verdict
+
+BIAS_SHARE = 1 / 3  # of the standard error
+REFINEMENTS = 2  # of a long run that has no tolerance, since each costs more
+SHORT_RUN = 1e9  # numbers, up to which a run that has met its tolerance is made again
+
+
+@dataclass(frozen=True)
+class Standing:
+    """A run after a round: its trees, its work in numbers, and whether it `ends` there."""
+
+    job: Job
+    goal: Goal
+    verdict: Verdict
+    trees: int
+    work: float
+    ends: bool
+
+    def refined(self) -> Job | None:
+        """The job with which to start again, if the bias calls for one."""
+        job, bias = self.job, self.verdict.bias
+        known_trees = self.trees if self.ends else job.schedule.known_trees
+        if self._needs_more_children(bias.of_children):
+            return job.refined(known_trees)
+        if self._may_start_again() and self._is_too_much(
+            bias.of_steps, self._is_clear(bias.of_steps)
+        ):
+            return job.with_shorter_steps(known_trees)
+        return None
+
+    def _needs_more_children(self, bias: Bias) -> bool:
+        """A short run that has ended starts again for any excess, and any other for a clear one.
+
+        So does one whose bias alone keeps it from its tolerance. The levels of steps are treated
+        more warily: their bound is mostly noise, which one more level would only add to.
+        """
+        if self.ends and self._is_short():
+            excess = np.maximum(bias.ratio, bias.clear_ratio_of_slope)
+            return self._is_too_much(bias, excess > BIAS_SHARE)
+        if not self._may_start_again():
+            return False
+        room = self._tolerance_over_stderr()
+        is_in_the_way = (room > 1.5) & (1 + bias.ratio > room)
+        return self._is_too_much(bias, self._is_clear(bias) | is_in_the_way)
+
+    def _is_short(self) -> bool:
+        return self.work < (SHORT_RUN if self.goal.has_tolerance else LEAST_WORK)
+
+    def _may_start_again(self) -> bool:
+        if self.ends and not self._is_short() and self.goal.is_met(self.verdict).all():
+            return False
+        restarts = self.job.refinements + self.job.halvings
+        return self.work < LEAST_WORK or self.goal.has_tolerance or restarts < REFINEMENTS
+
+    def _tolerance_over_stderr(self) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.asarray(self.goal.tolerance(self.verdict.value) / self.verdict.stderr)
+
+    def _is_clear(self, bias: Bias) -> np.ndarray:
+        """Where what is surely no noise is too large beside the final standard error."""
+        by_trees = math.sqrt(self.trees / (self.goal.trees or math.inf))
+        shrinkage = np.maximum(self._tolerance_over_stderr(), by_trees)
+        shrinkage = np.where(shrinkage > 0, np.minimum(shrinkage, 1), 1)
+        clear = np.maximum(bias.clear_ratio, bias.clear_ratio_of_slope)
+        return np.asarray(clear > BIAS_SHARE * shrinkage)
+
+    def _is_too_much(self, bias: Bias, is_excessive: np.ndarray) -> bool:
+        may_converge = ~self.verdict.findings.diverges & np.isfinite(self.verdict.stderr)
+        is_doubted = (bias.clear_ratio > 1) & may_converge
+        return bool((is_excessive & may_converge).mean() > EXCEPTIONS or is_doubted.any())

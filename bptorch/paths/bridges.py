@@ -1,0 +1,80 @@
+"""What a Brownian bridge does between two faces.
+
+Gaps are in standard deviations of the whole step, and times `s` in shares of it. The bridge has the
+gaps `a` and `b` from a face at its two ends, and `A` and `B` from the opposite one, which is
+`w = a + A` away. The series are those of the method of images, cut where their terms fall below
+`exp(-4 w^2)`.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+LEAST_WIDTH = 8**0.5  # for which the terms that are cut are rounding
+FAR = 1e4  # a gap that stands for any larger one
+TINY = 1e-12
+
+
+def scaled(gaps: Tensor, spread: Tensor) -> Tensor:
+    """Gaps `(n, 2, k)` in units of the `spread`, `(n, k)`."""
+    spread = spread.clamp_min(TINY)[:, None]
+    return gaps.clamp(-FAR * spread, FAR * spread) / spread
+
+
+def chance_to_meet(a: Tensor, b: Tensor) -> Tensor:
+    """That the bridge meets a face, if there is no other."""
+    return torch.exp(-2 * a.clamp_min(0) * b.clamp_min(0))
+
+
+def chance_to_stay(start: Tensor, end: Tensor, has_opposite: bool) -> Tensor:
+    """`(n, k)`: that the bridge between these gaps `(n, 2, k)` meets neither face of each pair.
+
+    It is positive, however little, for a bridge that ends inside. So it can divide its derivative.
+    """
+    (a, A), (b, B) = start.unbind(1), end.clamp_min(0).unbind(1)
+    p = -torch.expm1(-2 * a * b) - torch.exp(-2 * A * B)
+    if has_opposite:
+        w = a + A
+        p = p + torch.exp(-2 * w * (A + b)) - torch.exp(-2 * (w + A) * (w + B))
+        p = p + torch.exp(-2 * w * (a + B)) - torch.exp(-2 * (w + a) * (w + b))
+    p = p + (p.clamp_min(TINY) - p).detach() if p.requires_grad else p.clamp_min(TINY)
+    return p * ((b > 0) & (B > 0))
+
+
+def meeting_time(a: Tensor, b: Tensor, normal: Tensor, uniform: Tensor) -> Tensor:
+    """When a bridge that meets the face first does so.
+
+    `s / (1 - s)` is inverse Gaussian, and is drawn by Michael, Schucany and Haas's method.
+    """
+    k, half = a * b.abs(), normal.square() / 2
+    D = k + half + (half * (2 * k + half)).sqrt() + TINY**2
+    return torch.where(uniform * (D + k) < D, a * a / (a * a + D), D / (D + b * b))
+
+
+def arcsine_time(uniform: Tensor) -> Tensor:
+    """A time with the density `1 / (pi sqrt(s (1 - s)))`."""
+    return torch.sin(math.pi / 2 * uniform).square()
+
+
+def over_arcsine(a: Tensor, b: Tensor, s: Tensor) -> Tensor:
+    """The density of `meeting_time`, over that of `arcsine_time`."""
+    return a / s * local_time(a, -b.abs(), s)
+
+
+def local_time(a: Tensor, b: Tensor, s: Tensor) -> Tensor:
+    """The bridge's density at the face at time `s`, over that of `arcsine_time`.
+
+    Its mean over such times is the mean local time there, in standard deviations.
+    """
+    exponent = (a * (1 - s) + b * s).square() / (2 * s * (1 - s)).clamp_min(TINY**2)
+    return math.sqrt(math.pi / 2) * torch.exp(-exponent)
+
+
+def share_unhindered(a: Tensor, A: Tensor, s: Tensor) -> Tensor:
+    """Of the paths that first meet the face at time `s`, those that did not meet the opposite."""
+    a = a + (a.clamp_min(1e-3) - a).detach()  # the ratio has a limit at 0
+    w = a + A
+    nearer = (2 * w - a) * torch.exp(-2 * w * A / s)
+    further = (2 * w + a) * torch.exp(-2 * w * (w + a) / s)
+    return (1 - (nearer - further) / a).clamp_min(0)

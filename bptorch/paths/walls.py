@@ -1,0 +1,282 @@
+"""Steps beside a boundary: whether they stay inside, and where they meet it.
+
+Between its ends a step is taken to be a Brownian bridge with the `sigma` of its start, and each
+face to be a plane. Pairs of faces are taken to be independent. Where all that is so, nothing here
+has an error; elsewhere it vanishes with the step.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from bptorch.diffusions.process import Process
+from bptorch.diffusions.volatility import solve_transposed, times, transposed
+from bptorch.expressions.calculus import gradient, tracking
+from bptorch.paths import bridges
+from bptorch.problems.domain import Boundary
+from bptorch.problems.geometry import BoxGeometry, Geometry
+
+#: The faces of a reflecting box and their mirror images that a step can reach: how many widths each
+#: lies beyond a face.
+IMAGES = (0, 1, 2)
+NEGLIGIBLE = 1e-30  # a chance that float32 cannot share out among the faces
+
+
+class Chords(NamedTuple):
+    """`n` steps of lengths `h`, from `x` at the times `t` to `y`, which may be outside."""
+
+    t: Tensor
+    h: Tensor
+    x: Tensor
+    y: Tensor
+
+
+class Draws(NamedTuple):
+    """For each step: uniforms for the face and for the time, a normal for that, and `(n, m)`."""
+
+    for_face: Tensor
+    for_time: Tensor
+    normal_for_time: Tensor
+    normals: Tensor
+
+
+class Meeting(NamedTuple):
+    """A sample of where each step meets the boundary, after the time `duration`.
+
+    The mean of `weight * phi(x)` is that of `phi` where the step first leaves, or 0 if it stays.
+    At a reflecting boundary it is that of the integral of `phi` in the local time.
+
+    Attributes:
+        normal: `(n, d)`, the inward unit normal.
+        score: the derivative in the start of the log of its weighted density, given the end.
+    """
+
+    duration: Tensor
+    x: Tensor
+    normal: Tensor
+    weight: Tensor
+    score: Tensor | None
+
+
+def chart_of(boundary: Boundary, diffusion: Process) -> Geometry:
+    """The domain in the coordinates in which steps are bridges: `x`, or else `log x`."""
+    geometry = boundary.geometry
+    if diffusion.is_logarithmic and not boundary.reflects and isinstance(geometry, BoxGeometry):
+        return geometry.in_logarithms or geometry
+    return geometry
+
+
+@dataclass(frozen=True)
+class Walls:
+    """The boundary as one unknown's steps meet it."""
+
+    boundary: Boundary
+    diffusion: Process
+
+    @property
+    def chart(self) -> Geometry:
+        """As `chart_of` gives it."""
+        return chart_of(self.boundary, self.diffusion)
+
+    @property
+    def _is_logarithmic(self) -> bool:
+        return self.chart is not self.boundary.geometry
+
+    @property
+    def _has_opposite(self) -> bool:
+        return isinstance(self.chart, BoxGeometry) and self.chart.has_opposite_faces
+
+    def _charted(self, x: Tensor) -> Tensor:
+        return x.clamp_min(torch.finfo(x.dtype).tiny).log() if self._is_logarithmic else x
+
+    def sigma(self, t: Tensor, x: Tensor) -> Tensor:
+        """In the chart."""
+        if self._is_logarithmic:
+            x = torch.ones_like(x)
+        return self.diffusion.coefficients(t, x)[1]
+
+    def _spread(self, steps: Chords, sigma: Tensor) -> Tensor:
+        """`(n, k)`: the standard deviation of a step across each pair of faces."""
+        middle = steps.x if self.chart.is_flat else (steps.x + steps.y).detach() / 2
+        variance = self.chart.variances(sigma, middle) * steps.h[:, None]
+        return variance.clamp_min(bridges.TINY**2).sqrt()
+
+    def _gaps(self, x: Tensor, spread: Tensor, is_start: bool = False) -> Tensor:
+        """Those of a start are at least rounding, so that a derivative there is one-sided."""
+        gaps = bridges.scaled(self.chart.gaps(self._charted(x)), spread)
+        if not is_start:
+            return gaps
+        epsilon = torch.finfo(x.dtype).eps
+        return gaps + (gaps.clamp_min(epsilon) - gaps).detach()
+
+    def survival(self, steps: Chords, with_score: bool) -> tuple[Tensor, Tensor | None]:
+        """The chance that each step stays inside, and the derivative of its log in the start."""
+        spread = self._spread(steps, self.sigma(steps.t, steps.x))
+        end = self._gaps(steps.y, spread)
+
+        def chances(x: Tensor, end: Tensor, spread: Tensor) -> Tensor:
+            return bridges.chance_to_stay(self._gaps(x, spread, True), end, self._has_opposite)
+
+        if not with_score:
+            return chances(steps.x, end, spread).prod(1), None
+        attached = torch.is_grad_enabled()
+        with tracking(steps.x) as (x,):
+            p = chances(x, end.clone(), spread.clone())
+            score = gradient(torch.where(p > 0, p, 1.0).log().sum(1), x, attached)
+        return (p if attached else p.detach()).prod(1), score
+
+    def nearness(self, steps: Chords) -> Tensor:
+        """The sum over the faces of each step's chance to meet that face, were it the only one."""
+        spread = self._spread(steps, self.sigma(steps.t, steps.x))
+        chances = bridges.chance_to_meet(self._gaps(steps.x, spread), self._gaps(steps.y, spread))
+        return chances.sum((1, 2))
+
+    def meetings(self, steps: Chords, draws: Draws, with_score: bool) -> list[Meeting]:
+        """Samples whose weighted values add up to an estimate. With a score there may be two."""
+        sigma = self.sigma(steps.t, steps.x)
+        spread = self._spread(steps, sigma)
+        start, end = self._gaps(steps.x, spread), self._gaps(steps.y, spread)
+        bridge = _Bridge(self, steps, draws, sigma, spread.expand_as(start[:, 0]), start, end)
+        if self.boundary.reflects:
+            return [bridge.at_local_time(with_score)]
+        return bridge.at_first_exit(with_score)
+
+    def position(self, x: Tensor, displacement: Tensor) -> Tensor:
+        """`x`, displaced in the chart."""
+        return x * displacement.exp() if self._is_logarithmic else x + displacement
+
+    def displacement(self, steps: Chords) -> Tensor:
+        """Of the whole step, in the chart."""
+        return self._charted(steps.y) - self._charted(steps.x)
+
+    def from_chart(self, derivative: Tensor, x: Tensor) -> Tensor:
+        """A derivative in the chart's coordinates, as one in `x`."""
+        return derivative / x if self._is_logarithmic else derivative
+
+    def share_unhindered(
+        self, x: Tensor, z: Tensor, face: Tensor, spread: Tensor, s: Tensor
+    ) -> Tensor:
+        """Of the bridges from `x` that meet a face at `z` at time `s`, those that met no other."""
+        pairs = spread.shape[1]
+        if pairs == 1 and not self._has_opposite:
+            return torch.ones_like(s)
+        so_far = spread * s.sqrt()[:, None]
+        start, end = self._gaps(x, so_far, True), self._gaps(z, so_far)
+        stays = bridges.chance_to_stay(start, end, self._has_opposite)
+        others = stays.scatter(1, face[:, None] % pairs, 1.0).prod(1)
+        gaps = self._gaps(x, spread, True).flatten(1)
+        a, A = _at(gaps, face), _at(gaps, (face + pairs) % (2 * pairs))
+        return others * bridges.share_unhindered(a, A, s)
+
+
+class _Bridge(NamedTuple):
+    """The bridges of some steps, with the gaps `(n, 2, k)` at their ends."""
+
+    walls: Walls
+    steps: Chords
+    draws: Draws
+    sigma: Tensor
+    spread: Tensor
+    start: Tensor
+    end: Tensor
+
+    def at_first_exit(self, with_score: bool) -> list[Meeting]:
+        """Draw a face by its chance alone, and weight it by the chance that it is the first."""
+        face, total = _drawn(bridges.chance_to_meet(self.start, self.end), self.draws.for_face)
+        # A score is about `1 / a`, and multiplies the rounding of the boundary's values.
+        least = torch.finfo(total.dtype).eps ** (0.5 if with_score else 1)
+        a, b = _at(self.start, face).clamp_min(least), _at(self.end, face)
+        s = bridges.meeting_time(a, b, self.draws.normal_for_time, self.draws.for_time)
+        if not with_score:
+            return [self._exit(face, a, s, total, with_score)]
+        # Close to a face it is the rare late meetings that carry the derivative. So a second time
+        # is drawn, and the two are weighted by the balance heuristic of Veach and Guibas.
+        meetings = []
+        for time in (s, bridges.arcsine_time(self.draws.for_time)):
+            time = _within(time)
+            ratio = bridges.over_arcsine(a, b, time)
+            meetings.append(self._exit(face, a, time, total * ratio / (1 + ratio), with_score))
+        return meetings
+
+    def _exit(
+        self, face: Tensor, a: Tensor, s: Tensor, weight: Tensor, with_score: bool
+    ) -> Meeting:
+        walls, x, s = self.walls, self.steps.x, _within(s)
+        gap = a * _at(self.spread, face % self.spread.shape[1])
+        normal, displacement = self._displacement(face, gap, s)
+        z = walls.position(x, displacement)
+        score = None
+        if with_score:
+            with tracking(x) as (start,):
+                share = walls.share_unhindered(
+                    start, z.clone(), face.clone(), self.spread.clone(), s.clone()
+                )
+                of_others = gradient(torch.where(share > 0, share, 1.0).log(), start, False)
+            of_gap = walls.chart.normal(face, x) / gap[:, None]
+            score = of_others + walls.from_chart(of_gap + self._score(displacement, s), x)
+        else:
+            share = walls.share_unhindered(x, z, face, self.spread, s)
+        z = walls.boundary.geometry.onto(face, z)
+        return Meeting(s * self.steps.h, z, normal, weight * share.detach(), score)
+
+    def at_local_time(self, with_score: bool) -> Meeting:
+        """Draw a time, and then a face or an image of one by the bridge's density there."""
+        geometry, s = (
+            self.walls.boundary.geometry,
+            _within(bridges.arcsine_time(self.draws.for_time)),
+        )
+        assert isinstance(geometry, BoxGeometry)
+        width = self.start.sum(1, keepdim=True)
+        a, b = (
+            torch.stack([each + n * width for n in IMAGES], 1) for each in (self.start, self.end)
+        )
+        local_times = bridges.local_time(a, b, s[:, None, None, None]) * self.spread[:, None, None]
+        plane, total = _drawn(local_times, self.draws.for_face)
+        pairs = self.spread.shape[1]
+        face = plane % (2 * pairs)
+        gap = _at(a, plane) * _at(self.spread, face % pairs)
+        _, displacement = self._displacement(face, gap, s)
+        # Every second image is one of the opposite face.
+        face = (face + pairs * (plane // (2 * pairs))) % (2 * pairs)
+        face = torch.where(total > NEGLIGIBLE, face, geometry.nearest_face(self.steps.x))
+        z = geometry.onto(face, geometry.fold(self.steps.x + displacement)[0])
+        score = self._score(displacement, s) if with_score else None
+        return Meeting(s * self.steps.h, z, geometry.normal(face, z), total, score)
+
+    def _displacement(self, face: Tensor, gap: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+        """The face's normal, and the bridge at time `s`, given that it has then closed the gap."""
+        steps, sigma = self.steps, self.sigma
+        normal = self.walls.chart.normal(face, (steps.x + steps.y) / 2)
+        noise = times(sigma, self.draws.normals) * (s * (1 - s) * steps.h).sqrt()[:, None]
+        free = s[:, None] * self.walls.displacement(steps) + noise
+        along = times(sigma, times(transposed(sigma), normal))
+        variance = (along * normal).sum(1, keepdim=True)
+        along = torch.where(variance > 0, along / variance.clamp_min(bridges.TINY**2), normal)
+        return normal, free - along * (gap + (free * normal).sum(1))[:, None]
+
+    def _score(self, displacement: Tensor, s: Tensor) -> Tensor:
+        """The derivative in the start of the log of the bridge's Gaussian density."""
+        velocity = (displacement / s[:, None] - self.walls.displacement(self.steps)) / self.steps.h[
+            :, None
+        ]
+        is_degenerate = self.walls.diffusion.is_degenerate
+        in_noise = solve_transposed(transposed(self.sigma), velocity, is_degenerate)
+        return solve_transposed(self.sigma, in_noise, is_degenerate)
+
+
+def _at(table: Tensor, column: Tensor) -> Tensor:
+    return table.flatten(1).gather(1, column[:, None])[:, 0]
+
+
+def _within(s: Tensor) -> Tensor:
+    return s.clamp(bridges.TINY, 1 - torch.finfo(s.dtype).eps)
+
+
+def _drawn(sizes: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
+    """For each row, an entry that is drawn in proportion to its size; and the sum of the sizes."""
+    sums = sizes.flatten(1).cumsum(1)
+    total = sums[:, -1]
+    entry = (sums < (uniform * total)[:, None]).sum(1)
+    return torch.where(total > NEGLIGIBLE, entry, sizes.flatten(1).argmax(1)), total

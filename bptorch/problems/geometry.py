@@ -1,0 +1,237 @@
+"""The shape of a domain, as paths need it.
+
+A domain has `k` pairs of opposite faces, any of which may be at infinity: a box has a pair for each
+bounded coordinate, and a ball has its sphere and nothing opposite. Faces are numbered from 0 to
+`2 k - 1`, with the first of every pair before the second ones.
+"""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bptorch.diffusions.volatility import times, transposed, variances
+from bptorch.expressions import field as fields
+from bptorch.expressions.function import Function
+
+EPSILONS = 4  # of a face's distance from 0, within which a point is on it
+
+
+class _Vector:
+    """Numbers that may be infinite, in any dtype and on any device."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = values
+        self._tensors: dict[tuple[torch.dtype, torch.device], Tensor] = {}
+
+    def to(self, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        key = dtype or like.dtype, like.device
+        if key not in self._tensors:
+            with torch.inference_mode(False):  # it outlives this call, and may meet autograd
+                self._tensors[key] = torch.from_numpy(self.values.copy()).to(key[1], key[0])
+        return self._tensors[key]
+
+
+class Geometry(ABC):
+    """A closed convex set. Positions are `(n, d)`."""
+
+    #: Whether its faces are planes.
+    is_flat: bool
+
+    @abstractmethod
+    def gaps(self, x: Tensor) -> Tensor:
+        """`(n, 2, k)`: the distance from each face, which is negative beyond it."""
+
+    @abstractmethod
+    def variances(self, sigma: Tensor, x: Tensor) -> Tensor:
+        """`n . sigma sigma^T n` for the normal `n` of each pair, as what broadcasts to `(n, k)`."""
+
+    @abstractmethod
+    def normal(self, face: Tensor, x: Tensor) -> Tensor:
+        """The inward unit normal of each row's face, where that is nearest to `x`."""
+
+    @abstractmethod
+    def onto(self, face: Tensor, x: Tensor) -> Tensor:
+        """The point of each row's face that is nearest to `x`."""
+
+    @abstractmethod
+    def clamp(self, x: Tensor) -> Tensor:
+        """The point of the domain that is nearest to `x`."""
+
+    @abstractmethod
+    def rounding(self, like: Tensor) -> Tensor:
+        """The gaps that are no more than rounding, as what broadcasts to `(2, k)`."""
+
+    @abstractmethod
+    def crossing_time(self, sigma: Tensor) -> float:
+        """About the time that the noise takes to get from the middle to the boundary."""
+
+    @abstractmethod
+    def inner_line(self, x0: Tensor) -> Tensor:
+        """`(2, d)`: the ends of a short line inside, from `x0` if that is inside."""
+
+    @abstractmethod
+    def as_data(self) -> dict[str, Any]:
+        """What tells it from another domain, as JSON data."""
+
+    def is_outside(self, x: Tensor) -> Tensor:
+        """For each row, whether it is so by more than rounding."""
+        return (self.gaps(x) < -self.rounding(x)).flatten(1).any(1)
+
+    def is_on_boundary(self, x: Tensor) -> Tensor:
+        """For each row of points in the domain, whether it is so but for rounding."""
+        return (self.gaps(x) <= self.rounding(x)).flatten(1).any(1)
+
+    def nearest_face(self, x: Tensor) -> Tensor:
+        """For each row."""
+        return self.gaps(x).flatten(1).argmin(1)
+
+    def nearest_on_boundary(self, x: Tensor) -> Tensor:
+        """For each row."""
+        return self.onto(self.nearest_face(x), x)
+
+
+class BoxGeometry(Geometry):
+    """`low <= x <= high`, of which `bounded` lists the coordinates with a finite side."""
+
+    is_flat = True
+
+    def __init__(
+        self, low: np.ndarray, high: np.ndarray, bounded: np.ndarray | None = None
+    ) -> None:
+        self.low, self.high = _Vector(low), _Vector(high)
+        has_side = np.isfinite(low) | np.isfinite(high)
+        self.bounded = np.flatnonzero(has_side) if bounded is None else bounded
+        self.has_opposite_faces = bool(np.isfinite(high - low).any())
+        sides = np.stack([low, high])[:, self.bounded]
+        self._coordinates, self._sides = _Vector(self.bounded), _Vector(sides)
+        self._sizes = _Vector(np.where(np.isfinite(sides), np.abs(sides), 0.0))
+
+    @functools.cached_property
+    def in_logarithms(self) -> "BoxGeometry | None":
+        """The box of `log x`, with the same faces; `None` if one of them is at a negative `x`."""
+        low, high = self.low.values, self.high.values
+        if (high <= 0).any() or ((low < 0) & np.isfinite(low)).any():
+            return None
+        with np.errstate(divide="ignore"):
+            return BoxGeometry(np.log(low.clip(0)), np.log(high), self.bounded)
+
+    def _of_bounded(self, x: Tensor) -> Tensor:
+        if len(self.bounded) == x.shape[1]:
+            return x
+        return x.index_select(1, self._coordinates.to(x, torch.long))
+
+    def gaps(self, x: Tensor) -> Tensor:
+        (low, high), x = self._sides.to(x), self._of_bounded(x)
+        return torch.stack([x - low, high - x], 1)
+
+    def variances(self, sigma: Tensor, x: Tensor) -> Tensor:
+        diagonal = variances(sigma)
+        if not diagonal.dim() or diagonal.shape[-1] == 1:
+            return diagonal
+        return self._of_bounded(diagonal.reshape(-1, x.shape[1]))
+
+    def _coordinate(self, face: Tensor) -> Tensor:
+        return self._coordinates.to(face)[face % len(self.bounded)][:, None]
+
+    def normal(self, face: Tensor, x: Tensor) -> Tensor:
+        sign = torch.where(face < len(self.bounded), 1, -1).to(x)
+        return x.new_zeros(x.shape).scatter(1, self._coordinate(face), sign[:, None])
+
+    def onto(self, face: Tensor, x: Tensor) -> Tensor:
+        side = self._sides.to(x).flatten()[face]
+        return self.clamp(x).scatter(1, self._coordinate(face), side[:, None])
+
+    def clamp(self, x: Tensor) -> Tensor:
+        return x.clamp(self.low.to(x), self.high.to(x))
+
+    def fold(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """`x` mirrored in the faces until it is inside, and the sign that each coordinate took."""
+        low, high = self.low.to(x), self.high.to(x)
+        if self.has_opposite_faces:
+            period = (2 * (high - low)).nan_to_num(posinf=0.0)
+            turns = ((x.detach() - low) / period).round().nan_to_num(0.0, 0.0, 0.0)
+            x = x - turns * period
+        is_mirrored = (x < low) | (x > high)
+        nearest = self.clamp(x)
+        return self.clamp(2 * nearest - x), torch.where(is_mirrored, -1, 1).to(x)
+
+    def rounding(self, like: Tensor) -> Tensor:
+        return EPSILONS * torch.finfo(like.dtype).eps * self._sizes.to(like)
+
+    def crossing_time(self, sigma: Tensor) -> float:
+        widths = self.high.to(sigma) - self.low.to(sigma)
+        return float((widths.square() / 4 / variances(sigma)).min())
+
+    def inner_line(self, x0: Tensor) -> Tensor:
+        low, high = self.low.to(x0), self.high.to(x0)
+        scale = self.clamp(x0).abs().clamp_min(1)
+        margin = 0.01 * torch.minimum(scale, high - low)
+        start = torch.where((low < x0) & (x0 < high), x0, x0.clamp(low + margin, high - margin))
+        return torch.stack(
+            [start, torch.where(start + margin < high, start + margin, start - margin)]
+        )
+
+    def as_data(self) -> dict[str, Any]:
+        return {
+            "low": list(map(repr, self.low.values.tolist())),
+            "high": list(map(repr, self.high.values.tolist())),
+        }
+
+
+class BallGeometry(Geometry):
+    """`|x - centre| <= radius`."""
+
+    is_flat = False
+
+    def __init__(self, radius: float, centre: np.ndarray) -> None:
+        self._radius = radius
+        self._centre = Function("the centre", fields.constant(centre))
+        self._size = radius + float(np.linalg.norm(centre))
+
+    def _outwards(self, x: Tensor) -> Tensor:
+        """The unit vector from the centre; at the centre, any."""
+        offset = x - self._centre.constant(x)
+        offset = torch.where((offset == 0).all(1, keepdim=True), 1.0, offset)
+        unit: Tensor = offset / torch.linalg.vector_norm(offset, dim=1, keepdim=True)
+        return unit
+
+    def gaps(self, x: Tensor) -> Tensor:
+        gap = self._radius - torch.linalg.vector_norm(x - self._centre.constant(x), dim=1)
+        return torch.stack([gap, torch.full_like(gap, math.inf)], 1)[:, :, None]
+
+    def variances(self, sigma: Tensor, x: Tensor) -> Tensor:
+        if not sigma.dim() or sigma.shape[-1] == 1 and sigma.dim() < 3:
+            return sigma.square()
+        return times(transposed(sigma), self._outwards(x)).square().sum(1, keepdim=True)
+
+    def normal(self, face: Tensor, x: Tensor) -> Tensor:
+        return -self._outwards(x)
+
+    def onto(self, face: Tensor, x: Tensor) -> Tensor:
+        # A little short, so that no rounding puts it outside.
+        return self._centre.constant(x) + self._outwards(x) * (self._radius - self.rounding(x) / 2)
+
+    def clamp(self, x: Tensor) -> Tensor:
+        return torch.where(self.is_on_boundary(x)[:, None], self.onto(x[:, 0], x), x)
+
+    def rounding(self, like: Tensor) -> Tensor:
+        return like.new_full((), 2 * EPSILONS * torch.finfo(like.dtype).eps * self._size)
+
+    def crossing_time(self, sigma: Tensor) -> float:
+        dim = self._centre.field.shape[0]
+        diagonal = variances(sigma)
+        trace = (diagonal + diagonal.new_zeros(dim)).sum(-1).max()
+        return float(self._radius**2 / trace)
+
+    def inner_line(self, x0: Tensor) -> Tensor:
+        centre = self._centre.constant(x0)
+        start = x0 if self.gaps(x0[None]).min() > 0 else centre
+        return torch.stack([start, start - 0.01 * self._radius * self._outwards(start[None])[0]])
+
+    def as_data(self) -> dict[str, Any]:
+        return {"radius": self._radius, "center": self._centre.field.data.tolist()}

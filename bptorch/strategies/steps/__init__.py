@@ -1,0 +1,1 @@
+"""Multilevel Monte Carlo over the length of the steps, around any strategy."""

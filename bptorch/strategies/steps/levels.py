@@ -1,0 +1,131 @@
+"""The sum over lengths of step (Giles, 2008), with Richardson's extrapolation of the last.
+
+Let `P_l` be a strategy's sample when every step is halved `l` times. `D_l = P_l - P_(l-1)` is taken
+on the same Brownian paths and the same trees, so it is small, and needs few samples. Then
+
+    Y_L = P_first + D_(first+1) + ... + D_L + D_L.
+
+The second `D_L` removes an error of the first order in the step. Whatever the order, the changes
+`Y_L - Y_(L-1) = 2 D_L - D_(L-1)` fall geometrically, and the last two bound the bias.
+
+If the user has fixed the step, the estimate is `P_0`. Then `D_1` and `D_2` only measure its bias.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from bptorch.paths.kernel import Kernel
+from bptorch.statistics.samples import Samples
+from bptorch.strategies.base import Batch, Strategy
+from bptorch.strategies.sizing import power_of_two, sobol_group
+
+Sampler = Callable[[Batch], Samples]
+MOST_HALVINGS = 14
+RATE_RATIO = 2.0  # a level that no pilot has measured is sampled so many times less often
+
+
+class Levels(NamedTuple):
+    """The levels of a run. Any positive rates leave the estimate as it is.
+
+    Attributes:
+        first: the halvings of the first level.
+        rates: samples of each `D_l` per tree.
+        are_measured_only: whether the step is the user's.
+        trees_with_graph: the most in a batch whose steps autograd keeps.
+    """
+
+    first: int
+    rates: tuple[float, ...]
+    are_measured_only: bool
+    trees_with_graph: int = 1
+
+    def with_one_more(self) -> "Levels | None":
+        """Or `None`, if there can be no more."""
+        if self.are_measured_only or self.first + len(self.rates) >= MOST_HALVINGS:
+            return None
+        return self._replace(rates=(*self.rates, self.rates[-1] / RATE_RATIO))
+
+
+def grows_single_trees(strategy: Strategy) -> bool:
+    """Whether its trees are independent, however many there are."""
+    return strategy.group_size(2**20) == 1
+
+
+def group_size(strategy: Strategy, trees: int) -> int:
+    """Every group samples every level, so single trees are put into groups too."""
+    return sobol_group(trees) if grows_single_trees(strategy) else strategy.group_size(trees)
+
+
+@dataclasses.dataclass(frozen=True)
+class Twins:
+    """Samples of one batch at any level."""
+
+    batch: Batch
+    strategy: Strategy
+    sampler: Sampler
+
+    def single(self, halvings: int) -> Samples:
+        """`P_l`, with all the batch's trees."""
+        return self._sample(self.batch.kernel.with_steps(halvings), self.batch.group)
+
+    def pair(self, halvings: int, count: int) -> tuple[Samples, Samples]:
+        """`P_l` and `P_(l-1)`, with so many trees in each group."""
+        fine, coarse = self.batch.kernel.twins(halvings)
+        return self._sample(fine, count), self._sample(coarse, count)
+
+    def _sample(self, kernel: Kernel, count: int) -> Samples:
+        batch = dataclasses.replace(self.batch, kernel=kernel, group=count)
+        if grows_single_trees(self.strategy):
+            single = dataclasses.replace(batch, groups=batch.groups * count, group=1)
+            samples = _in_groups(self.sampler(single), count)
+        else:
+            samples = self.sampler(batch)
+        self.batch.kernel.budget.work += kernel.budget.work
+        self.batch.kernel.budget.particles += kernel.budget.particles
+        return samples
+
+    def difference(self, halvings: int, rate: float) -> tuple[Tensor, Tensor | None]:
+        """Each group's `D_l`: as `watched` gives it, and its whole gradient."""
+        count = min(self.batch.group, power_of_two(rate * self.batch.group * 2**0.5))
+        fine, coarse = self.pair(halvings, count)
+        if fine.gradient is None or coarse.gradient is None:
+            return watched(fine) - watched(coarse), None
+        return watched(fine) - watched(coarse), fine.gradient - coarse.gradient
+
+    def total(self, levels: Levels, with_bias: bool) -> Samples:
+        """`Y_L`. What only bounds its bias is left out unless `with_bias`."""
+        first = self.single(levels.first)
+        if levels.are_measured_only and not with_bias:
+            return first
+        numbered = enumerate(levels.rates, levels.first + 1)
+        D, gradients = zip(*(self.difference(*level) for level in numbered), strict=True)
+        if levels.are_measured_only:
+            return first._replace(steps=torch.stack([D[0], D[1], D[0] + D[1]], -1).detach())
+
+        added = sum(D, D[-1])
+        changes = torch.stack([2 * D[-2] - D[-3], 2 * D[-1] - D[-2]], -1).detach()
+        result = first._replace(value=first.value + added[..., :1], steps=changes)
+        if first.gradient is None or first.slope is None:
+            return result
+        gradient = first.gradient + sum(gradients, gradients[-1])
+        return result._replace(gradient=gradient, slope=first.slope + added[..., 1:].detach())
+
+
+def watched(samples: Samples) -> Tensor:
+    """`(points, groups, 1 or 2)`: each group's value, and its slope if it has one."""
+    parts = (samples.value, samples.slope)
+    return torch.stack([part.mean(2) for part in parts if part is not None], -1)
+
+
+def _in_groups(samples: Samples, count: int) -> Samples:
+    def grouped(parts: Tensor) -> Tensor:
+        return parts.unflatten(1, (-1, count))
+
+    value = grouped(samples.value).flatten(2)
+    if samples.gradient is None or samples.slope is None:
+        return Samples(value)
+    return Samples(value, grouped(samples.gradient).mean(2), grouped(samples.slope).flatten(2))

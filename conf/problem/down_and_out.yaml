@@ -1,0 +1,13 @@
+# A call that is knocked out at a lower barrier.
+dim: 1
+horizon: 1
+diffusion: {kind: geometric_brownian, drift: r, volatility: s}
+params:
+  r: 0.05
+  s: 0.2
+  K: 100
+  B: 90
+domain: {kind: box, low: B, high: inf}
+nonlinearity: -r * u
+terminal: max(x - K, 0)
+x0: 100
