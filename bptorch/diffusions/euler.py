@@ -91,7 +91,7 @@ class Euler(Process):
 
     def step_cost(self) -> float:
         shape = self.functions["sigma"].field.shape
-        return shape[1] if len(shape) == 2 else 1.0
+        return 1 + shape[0] * (shape[1] - 1) / (shape[0] + 12) if len(shape) == 2 else 1.0
 
     @property
     def given_step(self) -> float | None:
@@ -135,18 +135,18 @@ class Euler(Process):
         return Move(path.end if attached else path.end.detach(), weight, dt.rsqrt(), pullback)
 
     def _step(
-        self, t: Tensor, x: Tensor, h: Tensor, z: Tensor, push: Tensor | None
+        self, t: Tensor, x: Tensor, h: Tensor, root_h: Tensor, z: Tensor, push: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """`x + mu h + sigma sqrt(h) z`, its mean, and `sigma`."""
         mu, sigma = self.coefficients(t, x)
         mean = torch.addcmul(x, mu if push is None else mu + push, h[:, None])
-        return torch.addcmul(mean, volatility.times(sigma, z), h.sqrt()[:, None]), mean, sigma
+        return torch.addcmul(mean, volatility.times(sigma, z), root_h[:, None]), mean, sigma
 
     def _single_step(
         self, t: Tensor, x: Tensor, h: Tensor, z: Tensor, gradient: bool, push: Tensor | None
     ) -> Move:
         """One of a walk's steps. Its weight leaves out the tangent, at an error of order `h`."""
-        position, _, sigma = self._step(t, x, h, z, push)
+        position, _, sigma = self._step(t, x, h, h.sqrt(), z, push)
         if not gradient:
             return Move(position)
         return Move(position, _score(sigma, z, self.is_degenerate), h.rsqrt())
@@ -161,14 +161,21 @@ class Euler(Process):
         for block in range(most):
             is_moving = blocks > block
             rows = slice(None) if block < fewest else is_moving.nonzero()[:, 0]
-            lengths, start, own_h, here = h * is_moving, t[rows], h[rows], x[rows]
-            own_push = None if push is None else push[rows]
+            lengths, start, own_h, here = (
+                h * is_moving,
+                t[rows],
+                h[rows],
+                volatility.by_columns(x[rows]),
+            )
+            own_push, root_h = None if push is None else push[rows], own_h.sqrt()
             for k in range(block * steps_in_block, (block + 1) * steps_in_block):
-                z = normal(lengths)[rows]
-                here, mean, sigma = self._step(start + k * own_h, here, own_h, z, own_push)
+                z = volatility.by_columns(normal(lengths)[rows])
+                here, mean, sigma = self._step(
+                    torch.add(start, own_h, alpha=k), here, own_h, root_h, z, own_push
+                )
                 if gradient:
                     share = (own_h / dt[rows]).sqrt()[:, None]
                     means.append(mean)
                     scores.append(_score(sigma, z) * share)
             x = here if isinstance(rows, slice) else x.index_copy(0, rows, here)
-        return _Path(x, means, scores)
+        return _Path(x.contiguous(), means, scores)

@@ -14,6 +14,7 @@ from bptorch.expressions.function import Function
 
 # A singular value under this many epsilons of the largest cannot be told from rounding.
 SINGULAR_EPSILONS = 10
+SHORT_ROW = 16
 FEW_COLUMNS = 4  # up to which a sum over them is faster than a product of many small matrices
 
 
@@ -53,6 +54,11 @@ def times(sigma: Tensor, z: Tensor) -> Tensor:
     for k in range(1, sigma.shape[2]):
         total = torch.addcmul(total, sigma[:, :, k], z[:, k, None])
     return total
+
+
+def by_columns(rows: Tensor) -> Tensor:
+    """The same `(n, d)`; with each column in one piece if `d` is small, as is faster then."""
+    return rows.mT.contiguous().mT if 1 < rows.shape[1] <= SHORT_ROW else rows
 
 
 def transposed(sigma: Tensor) -> Tensor:

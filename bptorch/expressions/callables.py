@@ -56,6 +56,9 @@ class UserCall:
 
     def raw(self, *args: Tensor) -> Tensor:
         """The callable's result as a tensor in the dtype of `x`, whatever its shape."""
+        args = tuple(
+            arg.contiguous() if arg.dim() > 1 and arg.stride(-1) > 1 else arg for arg in args
+        )
         x = args[-1]
         versions = _versions(args)
         try:

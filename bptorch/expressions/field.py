@@ -38,6 +38,14 @@ def _matrix_times_vector(_: None, matrix: Tensor, vector: Tensor) -> Tensor:
     return vector @ matrix.mT
 
 
+def _stacked(axis: int, *entries: Tensor) -> Tensor:
+    """Each entry stays in one piece in memory. Loops over a short last axis would be slow."""
+    entries = torch.broadcast_tensors(*entries)
+    if axis == -1 or entries[0].dim() < 2:
+        return torch.stack(entries).movedim(0, axis)
+    return torch.stack([entry.mT for entry in entries]).movedim(-1, 0)
+
+
 FUNCTIONS: dict[str, Callable[..., Tensor]] = {
     name: getattr(torch, name)
     for name in (
@@ -82,7 +90,7 @@ _WITH_DATA: dict[str, Callable[..., Any]] = {
     "power": lambda exponent, a: a**exponent,
     "index": lambda index, a: a[..., index],
     "lift": lambda axes, a: a[(..., *[None] * axes)],
-    "stack": lambda axis, *entries: torch.stack(torch.broadcast_tensors(*entries), axis),
+    "stack": _stacked,
     "matvec": _matrix_times_vector,
     "call": lambda function, *args: function(*args),
 }

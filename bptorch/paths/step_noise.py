@@ -9,10 +9,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from bptorch.diffusions.base import Normal
+from bptorch.diffusions.volatility import by_columns
 
 
 class Resolution(NamedTuple):
@@ -53,7 +53,8 @@ class StepNoise:
 
     def __call__(self, h: Tensor) -> Tensor:
         if self._joins_steps:
-            return (self._next(h / 2) + self._next(h / 2)) / math.sqrt(2)
+            half = h / 2
+            return (self._next(half) + self._next(half)).mul_(math.sqrt(0.5))
         return self._next(h)
 
     def _next(self, h: Tensor) -> Tensor:
@@ -61,13 +62,16 @@ class StepNoise:
             self._leading -= 1
             return self._given(h) if self._leading >= 0 else self._inner()
         if self._rest is None:
-            self._rest = self._given(self._time_left)
+            self._rest = by_columns(self._given(self._time_left))
+            if (self._time_left == self._time_left[0]).all():  # and so are all the steps
+                self._time_left = self._time_left[:1]
+        h = h[: len(self._time_left)]
         share = (h / self._time_left).nan_to_num_(0.0).clamp_(0, 1)[:, None]
         self._time_left = self._time_left - h
         if share.min() == 1:
             return self._rest
         # A rotation, so the normals are independent whatever the rounding.
-        cos, sin, inner = share.sqrt(), (1 - share).sqrt(), self._inner()
-        z = torch.addcmul(cos * self._rest, sin, inner)
-        self._rest = torch.addcmul(sin * self._rest, cos, inner, value=-1)
+        cos, sin, inner = share.sqrt(), (1 - share).sqrt(), by_columns(self._inner())
+        z = (self._rest * cos).addcmul_(inner, sin)
+        self._rest = (self._rest * sin).addcmul_(inner, cos, value=-1)
         return z
