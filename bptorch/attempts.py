@@ -20,7 +20,7 @@ from bptorch.execution.stopping import (
 )
 from bptorch.execution.threads import Threads
 from bptorch.learning import constants
-from bptorch.learning.automatic import Learner, may_learn
+from bptorch.learning.automatic import Learner, is_a_way_back, may_learn, patience_with_trees
 from bptorch.learning.solution import Solution, from_text, to_text
 from bptorch.preparation import Preparation, prepare
 from bptorch.strategies.base import Strategy, TooSlow
@@ -60,9 +60,9 @@ class Attempts:
                 may_learn, first, self.strategy, self.goal
             )
             try:
-                return self._try(first, None, constants.PATIENCE_WITH_TREES if can_learn else None)
+                return self._try(first, None, patience_with_trees(first) if can_learn else None)
             except TooSlow as slow:
-                by_trees = slow.work if slow.work < constants.FEASIBLE else math.inf
+                by_trees = slow.work if is_a_way_back(first, slow.work) else math.inf
         try:
             return self._with_networks(first, stage, by_trees)
         except ProblemError as error:  # a fault of the problem's own is raised again below

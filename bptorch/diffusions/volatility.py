@@ -56,9 +56,14 @@ def times(sigma: Tensor, z: Tensor) -> Tensor:
     return total
 
 
+def is_short(row: int) -> bool:
+    """Whether rows of this length are worked on faster if each column is in one piece."""
+    return 1 < row <= SHORT_ROW
+
+
 def by_columns(rows: Tensor) -> Tensor:
-    """The same `(n, d)`; with each column in one piece if `d` is small, as is faster then."""
-    return rows.mT.contiguous().mT if 1 < rows.shape[1] <= SHORT_ROW else rows
+    """The same `(n, d)`, in the faster layout."""
+    return rows.mT.contiguous().mT if is_short(rows.shape[1]) else rows
 
 
 def transposed(sigma: Tensor) -> Tensor:

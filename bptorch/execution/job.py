@@ -71,6 +71,11 @@ class Job:
         return group_size(self.strategy, trees) if self.levels else self.strategy.group_size(trees)
 
     @property
+    def halvings_beyond(self) -> int:
+        """Of the estimate's steps, beyond the shortest that measure their bias."""
+        return self.levels.beyond_measured if self.levels else 0
+
+    @property
     def trees_with_graph(self) -> int:
         """The most in a batch of the backward pass."""
         with_steps = self.levels.trees_with_graph if self.levels else self.schedule.capacity

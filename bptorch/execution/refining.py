@@ -11,6 +11,7 @@ from bptorch.statistics.bias import Bias
 from bptorch.statistics.verdict import Verdict
 
 BIAS_SHARE = 1 / 3  # of the standard error
+STEPS_SHARE = 0.6  # the same for the steps, of which one more level may double the work
 REFINEMENTS = 2  # of a long run that has no tolerance, since each costs more
 SHORT_RUN = 1e9  # numbers, up to which a run that has met its tolerance is made again
 
@@ -32,9 +33,8 @@ class Standing:
         known_trees = self.trees if self.ends else job.schedule.known_trees
         if self._needs_more_children(bias.of_children):
             return job.refined(known_trees)
-        if self._may_start_again() and self._is_too_much(
-            bias.of_steps, self._is_clear(bias.of_steps)
-        ):
+        is_clear = self._is_clear(bias.of_steps, STEPS_SHARE)
+        if self._may_start_again() and self._is_too_much(bias.of_steps, is_clear):
             return job.with_shorter_steps(known_trees)
         return None
 
@@ -51,7 +51,7 @@ class Standing:
             return False
         room = self._tolerance_over_stderr()
         is_in_the_way = (room > 1.5) & (1 + bias.ratio > room)
-        return self._is_too_much(bias, self._is_clear(bias) | is_in_the_way)
+        return self._is_too_much(bias, self._is_clear(bias, BIAS_SHARE) | is_in_the_way)
 
     def _is_short(self) -> bool:
         return self.work < (SHORT_RUN if self.goal.has_tolerance else LEAST_WORK)
@@ -66,13 +66,13 @@ class Standing:
         with np.errstate(all="ignore"):
             return np.asarray(self.goal.tolerance(self.verdict.value) / self.verdict.stderr)
 
-    def _is_clear(self, bias: Bias) -> np.ndarray:
+    def _is_clear(self, bias: Bias, share: float) -> np.ndarray:
         """Where what is surely no noise is too large beside the final standard error."""
         by_trees = math.sqrt(self.trees / (self.goal.trees or math.inf))
         shrinkage = np.maximum(self._tolerance_over_stderr(), by_trees)
         shrinkage = np.where(shrinkage > 0, np.minimum(shrinkage, 1), 1)
         clear = np.maximum(bias.clear_ratio, bias.clear_ratio_of_slope)
-        return np.asarray(clear > BIAS_SHARE * shrinkage)
+        return np.asarray(clear > share * shrinkage)
 
     def _is_too_much(self, bias: Bias, is_excessive: np.ndarray) -> bool:
         may_converge = ~self.verdict.findings.diverges & np.isfinite(self.verdict.stderr)

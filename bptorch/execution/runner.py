@@ -76,7 +76,8 @@ class Runner:
         """The verdict on a summary."""
         if self._latest_verdict is None or self._latest_verdict[0] is not summary:
             findings = self.findings.of_first(summary.points)
-            self._latest_verdict = summary, judge(summary, findings, self.goal.tolerance)
+            verdict = judge(summary, findings, self.goal.tolerance, self.job.halvings_beyond)
+            self._latest_verdict = summary, verdict
         return self._latest_verdict[1]
 
     def run(self, mapper: TaskMapper, progress: Progress) -> None:

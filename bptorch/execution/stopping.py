@@ -141,7 +141,8 @@ class Goal:
         if not self.has_tolerance:
             tolerance = IMPLIED_RTOL * np.abs(verdict.value).max()
         with np.errstate(all="ignore"):
-            ratios = ((verdict.stderr + verdict.bias.bound) / tolerance) ** 2
+            of_steps = verdict.bias.of_steps.clear_ratio * verdict.stderr  # the rest is noise
+            ratios = ((verdict.stderr + verdict.bias.of_children.bound + of_steps) / tolerance) ** 2
         is_resolved = tolerance > 16 * verdict.findings.epsilon * np.abs(verdict.value)
         factor = np.max(ratios, where=(verdict.reliable | is_hard) & is_resolved, initial=0)
         if is_doubted:  # more trees often clear a doubt

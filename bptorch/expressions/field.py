@@ -137,6 +137,8 @@ class Field:
 
     def compute(self, *args: Any) -> Any:
         """This node's value from those of its arguments."""
+        if self.op == "sqrt" and self.args[0].op == "maximum" and not args[0].requires_grad:
+            return args[0].rsqrt().reciprocal()  # a CPU's sqrt is ten times slower at exact zeros
         if self.op in _WITH_DATA:
             return _WITH_DATA[self.op](self.data, *args)
         return (_ELEMENTWISE.get(self.op) or REDUCTIONS[self.op])(*args)

@@ -22,6 +22,7 @@ from bptorch.preparation import Preparation
 from bptorch.problems.points import Points
 from bptorch.strategies.auto import Auto
 from bptorch.strategies.base import Strategy
+from bptorch.strategies.guided.trees import nonlinearities
 
 
 def may_learn(prepared: Preparation, strategy: Strategy, goal: Goal) -> bool:
@@ -36,6 +37,22 @@ def may_learn(prepared: Preparation, strategy: Strategy, goal: Goal) -> bool:
     except ProblemError:
         return False
     return True
+
+
+def patience_with_trees(prepared: Preparation) -> float:
+    """The work beyond which trees alone give way."""
+    if _is_linear(prepared) and not prepared.model.is_exact:
+        return constants.PATIENCE_WITH_STEPS
+    return constants.PATIENCE_WITH_TREES
+
+
+def is_a_way_back(prepared: Preparation, work: float) -> bool:
+    """Whether trees alone, which seem to need so much work, would be better than a poor network."""
+    return work < constants.FEASIBLE or _is_linear(prepared)
+
+
+def _is_linear(prepared: Preparation) -> bool:
+    return all(f.is_linear for f in nonlinearities(prepared.model))
 
 
 class Learner:

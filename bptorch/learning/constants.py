@@ -64,6 +64,9 @@ MOST_STEPS = 1000
 
 #: The work beyond which trees alone give way: about that of training a network and correcting it.
 PATIENCE_WITH_TREES = 3e9
+#: The same for a linear equation whose paths take steps. Its work counts for less, since nothing
+#: branches, and its networks gain less, since its noise is often degenerate.
+PATIENCE_WITH_STEPS = 1e11
 #: The same for the first network, which is then trained as long again. It doubles at each stage.
 PATIENCE_WITH_NETWORK, STAGES = 5e9, 4
 #: Trees alone that need less than this are a way back. Beyond it, their pilot tells little.

@@ -105,7 +105,8 @@ class Labels(IterableDataset[tuple[Tensor, ...]]):
             summary = Summary.side_by_side([first, *map(job.run, rest)])
         stderr = summary.value.moments.stderr
         with np.errstate(all="ignore"):
-            return float(measured_bias(summary, stderr, np.zeros_like(stderr, bool)).bound.max())
+            bias = measured_bias(summary, stderr, np.zeros_like(stderr, bool), job.halvings_beyond)
+        return float(bias.bound.max())
 
     def set_epoch(self, epoch: int) -> None:
         """With a fixed seed, choose which pass the next one is."""

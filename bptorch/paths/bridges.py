@@ -14,6 +14,14 @@ from torch import Tensor
 LEAST_WIDTH = 8**0.5  # for which the terms that are cut are rounding
 FAR = 1e4  # a gap that stands for any larger one
 TINY = 1e-12
+LEAST_EXPONENT = -80.0  # where `exp` underflows, it is a hundred times slower on a CPU
+
+
+def _exp(exponent: Tensor) -> Tensor:
+    """With 0 for what is next to an underflow."""
+    return torch.threshold(
+        exponent.clamp_min(LEAST_EXPONENT).exp(), math.exp(LEAST_EXPONENT + 1), 0.0
+    )
 
 
 def scaled(gaps: Tensor, spread: Tensor) -> Tensor:
@@ -24,7 +32,7 @@ def scaled(gaps: Tensor, spread: Tensor) -> Tensor:
 
 def chance_to_meet(a: Tensor, b: Tensor) -> Tensor:
     """That the bridge meets a face, if there is no other."""
-    return torch.exp(-2 * a.clamp_min(0) * b.clamp_min(0))
+    return _exp(-2 * a.clamp_min(0) * b.clamp_min(0))
 
 
 def chance_to_stay(start: Tensor, end: Tensor, has_opposite: bool) -> Tensor:
@@ -33,11 +41,11 @@ def chance_to_stay(start: Tensor, end: Tensor, has_opposite: bool) -> Tensor:
     It is positive, however little, for a bridge that ends inside. So it can divide its derivative.
     """
     (a, A), (b, B) = start.unbind(1), end.clamp_min(0).unbind(1)
-    p = -torch.expm1(-2 * a * b) - torch.exp(-2 * A * B)
+    p = -torch.expm1((-2 * a * b).clamp_min(LEAST_EXPONENT)) - _exp(-2 * A * B)
     if has_opposite:
         w = a + A
-        p = p + torch.exp(-2 * w * (A + b)) - torch.exp(-2 * (w + A) * (w + B))
-        p = p + torch.exp(-2 * w * (a + B)) - torch.exp(-2 * (w + a) * (w + b))
+        p = p + _exp(-2 * w * (A + b)) - _exp(-2 * (w + A) * (w + B))
+        p = p + _exp(-2 * w * (a + B)) - _exp(-2 * (w + a) * (w + b))
     p = p + (p.clamp_min(TINY) - p).detach() if p.requires_grad else p.clamp_min(TINY)
     return p * ((b > 0) & (B > 0))
 
@@ -68,13 +76,13 @@ def local_time(a: Tensor, b: Tensor, s: Tensor) -> Tensor:
     Its mean over such times is the mean local time there, in standard deviations.
     """
     exponent = (a * (1 - s) + b * s).square() / (2 * s * (1 - s)).clamp_min(TINY**2)
-    return math.sqrt(math.pi / 2) * torch.exp(-exponent)
+    return math.sqrt(math.pi / 2) * _exp(-exponent)
 
 
 def share_unhindered(a: Tensor, A: Tensor, s: Tensor) -> Tensor:
     """Of the paths that first meet the face at time `s`, those that did not meet the opposite."""
     a = a + (a.clamp_min(1e-3) - a).detach()  # the ratio has a limit at 0
     w = a + A
-    nearer = (2 * w - a) * torch.exp(-2 * w * A / s)
-    further = (2 * w + a) * torch.exp(-2 * w * (w + a) / s)
+    nearer = (2 * w - a) * _exp(-2 * w * A / s)
+    further = (2 * w + a) * _exp(-2 * w * (w + a) / s)
     return (1 - (nearer - further) / a).clamp_min(0)

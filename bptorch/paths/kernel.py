@@ -16,7 +16,6 @@ import functools
 import math
 from collections.abc import Callable
 from concurrent.futures import CancelledError
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,7 +29,7 @@ from bptorch.paths.budget import Budget
 from bptorch.paths.indexing import sum_by, take
 from bptorch.paths.noise import Noise
 from bptorch.paths.segment import BoundaryTerm, GradientWeight, Segment, TermValue
-from bptorch.paths.step_noise import Resolution, StepNoise
+from bptorch.paths.step_noise import Families, Resolution, StepNoise
 from bptorch.paths.walk import Walk
 from bptorch.paths.walls import Draws, Walls
 from bptorch.problems.model import Model
@@ -43,13 +42,6 @@ from bptorch.settings import refuse_tangent
 SHORTEST = {torch.float32: 1e-24, torch.float64: 1e-200}
 #: In Gaussian steps: the further work of a step beside a boundary, and that of a contact with it.
 WALL_COST, CONTACT_COST = 3.0, 8.0
-
-
-class Families(NamedTuple):
-    """Particles that share their random numbers. `spread` gives each one its family's row."""
-
-    count: int  # type: ignore[assignment]
-    spread: Callable[[Tensor], Tensor] = lambda rows: rows
 
 
 class Kernel:
@@ -153,13 +145,7 @@ class Kernel:
         inner = Noise(self.noise.seed(), (), start.x)
         is_walk = equation.boundary is not None or (with_weight and diffusion.is_degenerate)
         leading = math.inf if drives_each_step else 1 if is_walk and with_weight else None
-        noise = StepNoise(
-            drive,
-            lambda: families.spread(inner.normal(families.count, columns)),
-            duration,
-            self._resolution,
-            leading,
-        )
+        noise = StepNoise(drive, inner, families, columns, duration, self._resolution, leading)
         halvings = self._resolution.halvings
         if not is_walk:
             longest = equation.steps.longest

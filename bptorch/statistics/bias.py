@@ -46,29 +46,48 @@ class Biases(NamedTuple):
         return np.asarray(self.of_children.bound + self.of_steps.bound)
 
 
-def measured_bias(summary: Summary, stderr: np.ndarray, is_known: np.ndarray) -> Biases:
-    """The bias of a run's estimates, which have this standard error unless `u` is known."""
+def measured_bias(
+    summary: Summary, stderr: np.ndarray, is_known: np.ndarray, halvings_beyond: int
+) -> Biases:
+    """The bias of a run's estimates, which have this standard error unless `u` is known.
+
+    Their steps are halved `halvings_beyond` times more than the shortest that were measured.
+    """
     return Biases(
-        *(_bias(each, summary, stderr, is_known) for each in (summary.levels, summary.steps))
+        _bias(summary.levels, 0, summary, stderr, is_known),
+        _bias(summary.steps, halvings_beyond, summary, stderr, is_known),
     )
 
 
+def _left_out(levels: Moments, beyond: int) -> tuple[np.ndarray, np.ndarray]:
+    """A bound on the sum of the levels that are left out, and the part of it that is no noise."""
+    size, noise = np.abs(levels.mean), levels.stderr
+    at_least, at_most = np.maximum(size - CLEAR * noise, 0), size + CLEAR * noise
+
+    def rest(before: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """Over the last level."""
+        fastest = FASTEST_OF_GIVEN_STEPS if beyond < 0 else 1 / 2
+        rho = np.clip(np.nan_to_num(last / before), fastest, SLOWEST)
+        return np.asarray(rho ** (1 + max(beyond, 0)) / (1 - rho))
+
+    factor = surely = rest(at_most[..., 0], at_least[..., 1])
+    if beyond > 0:  # an error in the ratio compounds, so it gets less benefit of the doubt
+        factor = rest((size + noise)[..., 0], size[..., 1])
+    clear = np.maximum(surely * at_least[..., 1], FASTEST * at_least[..., 0] / 2 ** max(beyond, 0))
+    bound = np.maximum(factor * (size + noise)[..., 1], clear)
+    if beyond >= 0:
+        return bound, clear
+    both, noise_of_both = np.abs(levels.mean.sum(-1)), np.hypot(noise[..., 0], noise[..., 1])
+    return bound + both + noise_of_both, clear + np.maximum(both - CLEAR * noise_of_both, 0)
+
+
 def _bias(
-    levels: Moments | None, summary: Summary, stderr: np.ndarray, is_known: np.ndarray
+    levels: Moments | None, beyond: int, summary: Summary, stderr: np.ndarray, is_known: np.ndarray
 ) -> Bias:
     zeros = np.zeros_like(stderr)
     if levels is None:
         return Bias(zeros, zeros, zeros, zeros)
-    size, noise = np.abs(levels.mean), levels.stderr
-    at_least, at_most = np.maximum(size - CLEAR * noise, 0), size + CLEAR * noise
-    are_left_out = size.shape[-1] == 3
-    rho = np.nan_to_num(at_least[..., 1] / at_most[..., 0])
-    rho = np.clip(rho, FASTEST_OF_GIVEN_STEPS if are_left_out else 1 / 2, SLOWEST)
-    clear = np.maximum(at_least[..., 1] * rho / (1 - rho), FASTEST * at_least[..., 0])
-    bound = np.maximum((size + noise)[..., 1] * rho / (1 - rho), clear)
-    if are_left_out:
-        bound, clear = bound + (size + noise)[..., 2], clear + at_least[..., 2]
-    bound, clear = (np.where(is_known[..., None], 0.0, each) for each in (bound, clear))
+    bound, clear = (np.where(is_known[..., None], 0.0, each) for each in _left_out(levels, beyond))
 
     of_slope = zeros
     if summary.slope is not None:

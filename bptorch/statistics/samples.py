@@ -19,8 +19,7 @@ class Samples(NamedTuple):
             interact. The mean of an island can hide the heavy tail of its trees.
         levels: `(points, groups, 1 or 2, 2)`, where the estimate is a sum over levels that is cut:
             what the last but one and the last added to the value, and then to the slope.
-        steps: the same for the last two halvings of the paths' steps. If those are left out of the
-            estimate, a third entry is their sum.
+        steps: the same for two successive halvings of the paths' steps.
     """
 
     value: Tensor

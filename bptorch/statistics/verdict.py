@@ -66,11 +66,15 @@ class Verdict:
 
 
 def judge(
-    summary: Summary, findings: Findings, tolerance: Callable[[np.ndarray], np.ndarray]
+    summary: Summary,
+    findings: Findings,
+    tolerance: Callable[[np.ndarray], np.ndarray],
+    halvings_beyond: int = 0,
 ) -> Verdict:
     """Apply every check to the value, and the checks on the samples to the gradient too.
 
-    `tolerance` gives the error that is good enough for a value, or 0.
+    `tolerance` gives the error that is good enough for a value, or 0. `halvings_beyond` is as for
+    `measured_bias`.
     """
     moments = summary.value.moments
     with np.errstate(all="ignore"):
@@ -79,7 +83,7 @@ def judge(
         floor = ROUNDING * findings.epsilon * size + findings.error_from_time
         stderr = np.hypot(np.maximum(moments.stderr, floor), findings.error_from_network)
         value = moments.mean + findings.surrogate
-        bias = measured_bias(summary, stderr, findings.is_known)
+        bias = measured_bias(summary, stderr, findings.is_known, halvings_beyond)
         is_within = stderr + bias.bound <= tolerance(value)
         checks = _checks(summary, findings, stderr, floor)
         doubts = []

@@ -29,9 +29,10 @@ import torch
 from torch import Tensor
 
 from bptorch.paths.indexing import inverse, join, take, where_true
-from bptorch.paths.kernel import Families, Kernel
+from bptorch.paths.kernel import Kernel
 from bptorch.paths.segment import GradientWeight, Segment
 from bptorch.paths.sobol import Source
+from bptorch.paths.step_noise import Families
 from bptorch.problems.points import Points
 from bptorch.problems.terms import Place
 from bptorch.strategies.clock import random_time

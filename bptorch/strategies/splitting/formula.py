@@ -27,9 +27,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bptorch.paths.kernel import Families, Kernel
+from bptorch.paths.kernel import Kernel
 from bptorch.paths.segment import GradientWeight, Segment, TermValue
 from bptorch.paths.sobol import Source
+from bptorch.paths.step_noise import Families
 from bptorch.problems.model import Equation
 from bptorch.problems.terms import Term
 from bptorch.strategies.clock import Clock, random_time

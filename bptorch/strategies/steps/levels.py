@@ -8,7 +8,9 @@ on the same Brownian paths and the same trees, so it is small, and needs few sam
 The second `D_L` removes an error of the first order in the step. Whatever the order, the changes
 `Y_L - Y_(L-1) = 2 D_L - D_(L-1)` fall geometrically, and the last two bound the bias.
 
-If the user has fixed the step, the estimate is `P_0`. Then `D_1` and `D_2` only measure its bias.
+The estimate may instead be a single `P_l`, of which two `D` only measure the bias. If the user has
+fixed the step, those are the next two. If twins part, as where `sigma` has a root, a `D` is nearly
+as noisy as a `P`. Then `l` is deep, and the bias is followed down from two that are cheap.
 """
 
 import dataclasses
@@ -34,20 +36,37 @@ class Levels(NamedTuple):
     Attributes:
         first: the halvings of the first level.
         rates: samples of each `D_l` per tree.
-        are_measured_only: whether the step is the user's.
+        measured: the `l` of the first of them, if they only measure the bias.
         trees_with_graph: the most in a batch whose steps autograd keeps.
     """
 
     first: int
     rates: tuple[float, ...]
-    are_measured_only: bool
+    measured: int | None = None
     trees_with_graph: int = 1
 
     def with_one_more(self) -> "Levels | None":
         """Or `None`, if there can be no more."""
-        if self.are_measured_only or self.first + len(self.rates) >= MOST_HALVINGS:
+        if self.beyond_measured < 0 or self.last >= MOST_HALVINGS:
             return None
+        if self.measured:
+            return self._replace(first=self.first + 1)
         return self._replace(rates=(*self.rates, self.rates[-1] / RATE_RATIO))
+
+    @property
+    def last(self) -> int:
+        """The halvings of the shortest steps in the estimate."""
+        return self.first if self.measured else self.first + len(self.rates)
+
+    @property
+    def differences(self) -> list[tuple[int, float]]:
+        """The `l` and the rate of each `D_l`."""
+        return list(enumerate(self.rates, self.measured or self.first + 1))
+
+    @property
+    def beyond_measured(self) -> int:
+        """The halvings from the last `D` to the estimate. They are negative for a given step."""
+        return self.last - self.differences[-1][0]
 
 
 def grows_single_trees(strategy: Strategy) -> bool:
@@ -99,12 +118,11 @@ class Twins:
     def total(self, levels: Levels, with_bias: bool) -> Samples:
         """`Y_L`. What only bounds its bias is left out unless `with_bias`."""
         first = self.single(levels.first)
-        if levels.are_measured_only and not with_bias:
+        if levels.measured and not with_bias:
             return first
-        numbered = enumerate(levels.rates, levels.first + 1)
-        D, gradients = zip(*(self.difference(*level) for level in numbered), strict=True)
-        if levels.are_measured_only:
-            return first._replace(steps=torch.stack([D[0], D[1], D[0] + D[1]], -1).detach())
+        D, gradients = zip(*(self.difference(*level) for level in levels.differences), strict=True)
+        if levels.measured:
+            return first._replace(steps=torch.stack(D, -1).detach())
 
         added = sum(D, D[-1])
         changes = torch.stack([2 * D[-2] - D[-3], 2 * D[-1] - D[-2]], -1).detach()

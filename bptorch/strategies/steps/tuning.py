@@ -35,6 +35,12 @@ LAST_CHANGE, DECAY = 0.4, 0.45
 RESOLVED = 2.5  # standard errors
 #: A batch grows by this factor at most, if it need not keep its steps.
 STRETCH = 16
+#: The numbers that a batch works through, in a second or two. It may always have so many numbers at
+#: its roots that the overhead of a step does not show.
+LARGEST_BATCH, FULL_STEP = 4e8, 2**20
+#: For a single deep level: the bias that is aimed at, in standard errors of the run, and the shares
+#: of its work that go to the two levels that measure it.
+DEEP_BIAS, MEASURING_SHARES = 0.5, (0.04, 0.1)
 
 
 class _Level(NamedTuple):
@@ -46,6 +52,21 @@ class _Level(NamedTuple):
     mean: np.ndarray
     noise: np.ndarray
 
+    def size(self, errors: float = 0.0) -> float:
+        """Of the mean of `D_l` over the points, with so many of its standard errors."""
+        return math.sqrt(np.mean(self.mean**2)) + errors * math.sqrt(np.mean(self.noise**2))
+
+
+class _Plan(NamedTuple):
+    """Levels, and a tree under them."""
+
+    levels: Levels
+    tree: Part
+
+    @property
+    def loss(self) -> float:
+        return self.tree.variance * self.tree.work
+
 
 def tuned(
     pilot: Pilot, strategy: Strategy, sampler: Sampler, capacity: int, keeps_steps: bool
@@ -53,17 +74,20 @@ def tuned(
     """The levels for a tuned strategy, and the trees in a batch, which held `capacity` without."""
     is_given = pilot.model.has_given_step
     if pilot.expected_trees() < SMALL_CALL or pilot.series_diverges or pilot.is_late():
-        levels = Levels(0, FIRST_RATES[1:] if is_given else FIRST_RATES, is_given)
+        levels = Levels(0, FIRST_RATES[1:], measured=1) if is_given else Levels(0, FIRST_RATES)
+        work = 0.0
     else:
-        levels = _Search(pilot, strategy, sampler, capacity).levels(is_given)
+        levels, (_, work, _) = _Search(pilot, strategy, sampler, capacity).plan(is_given)
 
     # Work and memory double with each halving.
-    largest = max(rate * 2**level for level, rate in enumerate([1.0, *levels.rates], levels.first))
-    with_graph = power_of_two(capacity / largest)
-    if not keeps_steps:
-        stretch = power_of_two(min(pilot.model.steps_in_a_move(), STRETCH))
-        capacity = max(capacity, min(capacity * stretch, MOST_TREES))
-    return levels._replace(trees_with_graph=with_graph), with_graph if keeps_steps else capacity
+    largest = max(rate * 2**level for level, rate in [(levels.first, 1.0), *levels.differences])
+    levels = levels._replace(trees_with_graph=power_of_two(capacity / largest))
+    if keeps_steps:
+        return levels, levels.trees_with_graph
+    size = particle_size(pilot.model.dim)
+    in_memory = min(capacity * min(pilot.model.steps_in_a_move(), STRETCH), MOST_TREES)
+    in_time = max(LARGEST_BATCH / max(work, 1) / size, FULL_STEP / size)
+    return levels, power_of_two(min(max(capacity, in_memory), in_time))
 
 
 @dataclasses.dataclass
@@ -76,24 +100,54 @@ class _Search:
     run: float = math.inf  # in trees
     work: float = 0.0  # of one of them
 
-    def levels(self, is_given: bool) -> Levels:
+    def plan(self, is_given: bool) -> _Plan:
         """Measure one level after another, until the last change should be small enough."""
         self._measure(PILOT_TREES[0] * 4)
         for _ in range(2 if is_given else 3):
             self._measure(self._trees())
         if is_given:
-            return Levels(0, self._rates(self._parts(0, MEASURED_WEIGHTS)), True)
+            levels, tree = self._sum_from(0, MEASURED_WEIGHTS)
+            return _Plan(levels._replace(measured=1), tree)
         while True:
-            firsts = range(len(self.found) - 3)
-            plans = [self._parts(first, LAST_WEIGHTS) for first in firsts]
-            first = min(firsts, key=lambda first: math.prod(total(plans[first])[:2]))
-            stderr = math.sqrt(
-                total(plans[first]).variance * len(self.pilot.paths.query) / self.run
-            )
+            sums = (self._sum_from(first, LAST_WEIGHTS) for first in range(len(self.found) - 3))
+            best, deep = min(sums, key=lambda plan: plan.loss), self._one_deep_level()
+            if not self._last_change() > LAST_CHANGE * self._stderr(best.tree):
+                return deep if deep and deep.loss < best.loss else best
             is_over = len(self.found) > MOST_HALVINGS or self.pilot.is_late()
-            if is_over or not self._last_change() > LAST_CHANGE * stderr or not self._can_go_on():
-                return Levels(first, self._rates(plans[first]), False)
+            is_over = is_over or not self._can_go_on()
+            if deep and (is_over or deep.loss < best.loss):
+                return deep
+            if is_over:
+                return best
             self._measure(self._trees())
+
+    def _trees_in_run(self, tree: Part) -> float:
+        mean = float(np.abs(self.found[-1].u).min())
+        return max(self.pilot.expected_trees(tree.variance, mean, tree.work), 1.0)
+
+    def _stderr(self, tree: Part) -> float:
+        """That the run would end with."""
+        return math.sqrt(tree.variance * len(self.pilot.paths.query) / self._trees_in_run(tree))
+
+    def _one_deep_level(self) -> _Plan | None:
+        """If the pilot has gone past the last level that it resolves, and those fall steadily."""
+        resolved = [k for k, level in enumerate(self.found) if k and level.size(-RESOLVED) > 0]
+        if len(resolved) < 2 or resolved[-1] + 1 == len(self.found):
+            return None
+        m = resolved[-1]
+        before, last, after = self.found[m - 1 : m + 2]
+        if resolved[-2] != m - 1 or not np.mean(before.mean * last.mean) > 0:
+            return None
+        rho = max(last.size(-RESOLVED) / before.size(RESOLVED), 1 / 2)
+        variance = float(np.mean([level.P.variance for level in self.found[m - 1 :]]))
+        for first in range(m + 2, MOST_HALVINGS + 1) if rho < 1 else ():
+            work = after.P.work * 2 ** (first - m - 1)
+            tree = Part(variance, work * (1 + sum(MEASURING_SHARES)))
+            if last.size() * rho ** (first - m + 1) / (1 - rho) <= DEEP_BIAS * self._stderr(tree):
+                pairs = zip(MEASURING_SHARES, (last, after), strict=True)
+                rates = tuple(min(share * work / level.D.work, 1.0) for share, level in pairs)
+                return _Plan(Levels(first, rates, measured=m), tree)
+        return None
 
     def _numbers(self, work: float) -> float:
         return work * particle_size(self.pilot.model.dim)
@@ -134,7 +188,7 @@ class _Search:
             )
         )
 
-    def _parts(self, first: int, weights: tuple[float, float]) -> list[Part]:
+    def _sum_from(self, first: int, weights: tuple[float, float]) -> _Plan:
         """The levels from `first` on at their best rates. It also updates the size of the run."""
         base = self.found[first].P
         if not first:  # its own pilot was small
@@ -145,14 +199,10 @@ class _Search:
         for _ in range(2):  # the size of the run and the least rate depend on each other
             per_point = math.ceil(min(self.run / len(self.pilot.paths.query), 2**40))
             least = 1 / group_size(self.strategy, per_point)
-            best = [base, *allocated(base, parts, [least] * len(parts))]
-            variance, self.work, _ = total(best)
-            mean = float(np.abs(self.found[-1].u).min())
-            self.run = max(self.pilot.expected_trees(variance, mean, self.work), 1.0)
-        return best
-
-    def _rates(self, parts: list[Part]) -> tuple[float, ...]:
-        return tuple(part.rate for part in parts[1:])
+            best = allocated(base, parts, [least] * len(parts))
+            tree = total([base, *best])
+            self.run, self.work = self._trees_in_run(tree), tree.work
+        return _Plan(Levels(first, tuple(part.rate for part in best)), tree)
 
     def _last_change(self) -> float:
         """`|2 D_L - D_(L-1)|`, as the last such change that stands out of its noise foretells."""
