@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import itertools
 import math
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
@@ -69,8 +70,13 @@ class Runner:
 
     def rounds(self, limit: int | None, number: int = 0, done: int = 0) -> Iterator[Round]:
         """The rounds up to `limit` trees, after `number` of them with `done` trees."""
-        group_size = self.job.group_size
-        return self.job.schedule.rounds(group_size, limit, self.goal.is_open_ended, number, done)
+        job, schedule = self.job, self.job.schedule
+        if not schedule.first_round:
+            shortest = min(job.strategy.shortest_run(), limit or sys.maxsize)
+            schedule = dataclasses.replace(
+                schedule, known_trees=max(schedule.known_trees, shortest)
+            )
+        return schedule.rounds(job.group_size, limit, self.goal.is_open_ended, number, done)
 
     def verdict(self, summary: Summary) -> Verdict:
         """The verdict on a summary."""
@@ -203,7 +209,8 @@ class Runner:
         old, more = self.state, Summary.side_by_side(self._parts)
         summary = old.summary.merge(more) if old else more
         doubted_since = None
-        if self.goal.has_tolerance and self.goal.is_met_or_doubted(self.verdict(summary)):
+        is_judged = self.goal.has_tolerance and summary.value.moments.groups >= LEAST_GROUPS
+        if is_judged and self.goal.is_met_or_doubted(self.verdict(summary)):
             doubted_since = (old and old.doubted_since) or summary.trees
         state = State(
             summary,

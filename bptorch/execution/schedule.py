@@ -60,7 +60,8 @@ class Schedule:
     """The cut for `points` points, with `capacity` trees to a batch.
 
     `first_round` is given, in trees a point, only if `max_seconds` has no room for the usual one.
-    `known_trees` are those with which an earlier try met the tolerance; they set the groups' size.
+    `known_trees` are those that the run is known to need, as from an earlier try. They set the
+    groups' size.
     """
 
     points: int

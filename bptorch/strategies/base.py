@@ -180,6 +180,10 @@ class Strategy(ABC):
         """How many trees may depend on one another, in a run of `trees` trees a point."""
         return 1
 
+    def shortest_run(self) -> int:
+        """The trees of a run whose groups are large enough to be worth what each must sample."""
+        return 0
+
     def trees_per_batch(self, pilot: Pilot) -> int:
         """How many trees fill a batch."""
         return pilot.capacity(self)

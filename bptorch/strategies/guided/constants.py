@@ -62,6 +62,8 @@ LEAST_SOURCE_RATE, LEAST_RATE, LOCAL_FACTOR = 1 / 16, 1 / 32, 4
 VARIANCE_DECAY = (1 / 16, 1 / 4)
 #: The last level's share of the variance, at most. Its noise is part of the bound on the bias.
 LAST_LEVEL_SHARE = 0.01
+#: The small groups of a run's first rounds sample it so many times too often, at most.
+OVERSAMPLING = 4
 #: What the last level is expected to add, in standard errors of the run.
 LAST_LEVEL_MEAN = 0.1
 

@@ -23,7 +23,7 @@ from bptorch.strategies.guided.search import search
 from bptorch.strategies.guided.survey import adapted
 from bptorch.strategies.guided.tuning import Tuning, from_data, to_data
 from bptorch.strategies.pathwise import smoothness_of_g
-from bptorch.strategies.sizing import batch_capacity, power_of_two, sobol_group
+from bptorch.strategies.sizing import GROUPS, batch_capacity, power_of_two, sobol_group
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,11 @@ class Guided(Strategy):
 
     def group_size(self, trees: int) -> int:
         return sobol_group(trees)
+
+    def shortest_run(self) -> int:
+        # Every group samples the last level, however few trees it has.
+        least_rate = min(own["rates"][-1] for own in self.tuning["unknowns"])
+        return 0 if self.tuning["is_exact"] else int(GROUPS / least_rate / constants.OVERSAMPLING)
 
     def tune(self, pilot: Pilot) -> "Guided":
         if self.tuning is None:
