@@ -32,8 +32,8 @@ from bptorch.strategies.guided.strategy import Guided
 from bptorch.strategies.pathwise import hidden_ramp
 from bptorch.strategies.product.importance import Importance
 from bptorch.strategies.splitting.strategy import Splitting
-from bptorch.strategies.steps import tuning as steps
 from bptorch.strategies.steps.levels import Levels
+from bptorch.strategies.steps.tuning import Search
 
 ONE_BATCH = 2**17  # numbers at the roots of all trees, up to which a run is one batch in any case
 SURROGATE_ROWS = 2**14  # points at which a surrogate is called at once
@@ -178,8 +178,12 @@ class Preparation:
             capacity = int(min(capacity, tuned.trees_with_graph(self.points.x)))
         if self.model.is_exact:
             return capacity, None
-        keeps_steps = self.gradient or bool(self.model.marked)
-        levels, most = steps.tuned(pilot, tuned, sampler_of(tuned, False), capacity, keeps_steps)
+        has_weights = self.gradient or bool(self.model.marked)
+        # The weight of a walk is that of its first step.
+        is_one_graph = any(not each.is_walk(has_weights) for each in self.model.equations)
+        keeps_steps = self.along_path or (has_weights and is_one_graph)
+        search = Search(pilot, tuned, sampler_of(tuned, False), capacity, goal.most_work)
+        levels, most = search.levels_and_batch(keeps_steps)
         return capacity if is_small else most, levels
 
 

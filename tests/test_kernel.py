@@ -84,9 +84,9 @@ def test_work_and_memory_are_counted():
     problem = bp.Problem(1, 1, bp.Euler(0, 1, 0.1), "0", lambda x: x[:, 0])
     kernel, start = kernel_at(problem, 0.0, 1.0, 100)
     segment = kernel.advance(0, start)
-    assert kernel.budget.work == 100 * 6  # a move takes 1 + 10 / 2 steps on average
+    assert kernel.budget.work == 100 * 10
     kernel.stopped_value(segment)
-    assert kernel.budget.work == pytest.approx(700, abs=10)
+    assert kernel.budget.work == pytest.approx(1100, abs=10)
     kernel.require_room(0, kernel.room(0))
     with pytest.raises(bp.BudgetError, match="particles at once"):
         kernel.require_room(0, kernel.room(0) + 1)

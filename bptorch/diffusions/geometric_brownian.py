@@ -32,7 +32,7 @@ def _cholesky(correlation: Tensor) -> Tensor:
     correlation = (correlation + correlation.mT) / 2
     factor: Tensor
     factor, failed = torch.linalg.cholesky_ex(correlation)
-    if not failed and factor.diagonal().min() > ROUNDING:
+    if not failed and factor.diagonal().min().item() > ROUNDING:
         return factor
     values, vectors = torch.linalg.eigh(correlation)
     if values[0] < -ROUNDING:

@@ -62,6 +62,15 @@ class Job:
             return None
         return self._again(known_trees, levels=levels, halvings=self.halvings + 1)
 
+    def in_a_hurry(self, first_round: int) -> "Job":
+        """The job for a run that has time for a few trees only."""
+        return dataclasses.replace(
+            self,
+            schedule=dataclasses.replace(self.schedule, first_round=first_round),
+            strategy=self.strategy.in_a_hurry(),
+            levels=self.levels and Levels.fewest(self.model.has_given_step),
+        )
+
     def _again(self, known_trees: int, **changes: Any) -> "Job":
         schedule = dataclasses.replace(self.schedule, known_trees=known_trees)
         return dataclasses.replace(self, schedule=schedule, **changes)

@@ -33,7 +33,7 @@ class Standing:
         known_trees = self.trees if self.ends else job.schedule.known_trees
         if self._needs_more_children(bias.of_children):
             return job.refined(known_trees)
-        is_clear = self._is_clear(bias.of_steps, STEPS_SHARE)
+        is_clear = self._is_clear(bias.of_steps, STEPS_SHARE, self.work / self.goal.most_work)
         if self._may_start_again() and self._is_too_much(bias.of_steps, is_clear):
             return job.with_shorter_steps(known_trees)
         return None
@@ -66,10 +66,13 @@ class Standing:
         with np.errstate(all="ignore"):
             return np.asarray(self.goal.tolerance(self.verdict.value) / self.verdict.stderr)
 
-    def _is_clear(self, bias: Bias, share: float) -> np.ndarray:
-        """Where what is surely no noise is too large beside the final standard error."""
-        by_trees = math.sqrt(self.trees / (self.goal.trees or math.inf))
-        shrinkage = np.maximum(self._tolerance_over_stderr(), by_trees)
+    def _is_clear(self, bias: Bias, share: float, done: float = 0.0) -> np.ndarray:
+        """Where what is surely no noise is too large beside the final standard error.
+
+        At least the share `done` of the run is over, if it has a tolerance.
+        """
+        done = max(self.trees / (self.goal.trees or math.inf), done * self.goal.has_tolerance)
+        shrinkage = np.maximum(self._tolerance_over_stderr(), math.sqrt(done))
         shrinkage = np.where(shrinkage > 0, np.minimum(shrinkage, 1), 1)
         clear = np.maximum(bias.clear_ratio, bias.clear_ratio_of_slope)
         return np.asarray(clear > share * shrinkage)

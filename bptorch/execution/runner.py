@@ -126,7 +126,7 @@ class Runner:
                     if refined or ends:
                         return refined
                 if is_fresh and (smaller := self._smaller_first_round(task, began)):
-                    return self._with_first_round(smaller)
+                    return self.job.in_a_hurry(smaller)
                 self._save()
                 self._show(progress, task)
                 if self._is_overdue():
@@ -136,13 +136,8 @@ class Runner:
         elif self._parts:
             self.shortcoming = "The run reached max_seconds. Raise it."
         else:
-            return self._with_first_round(self._fewest_trees)
+            return self.job.in_a_hurry(self._fewest_trees)
         return None
-
-    def _with_first_round(self, trees: int) -> Job:
-        schedule = dataclasses.replace(self.job.schedule, first_round=trees)
-        strategy = self.job.strategy.in_a_hurry()
-        return dataclasses.replace(self.job, schedule=schedule, strategy=strategy)
 
     def _work(self, summary: Summary) -> float:
         """In numbers."""

@@ -13,6 +13,7 @@ from bptorch.statistics.verdict import Verdict
 DEFAULT_TREES = 100_000
 # Work is counted in numbers here: the steps of particles, times the size of a particle.
 WORK_PER_SECOND = 1e8  # roughly, on one core
+MOST_WORK_PER_SECOND = 6e8  # on a few cores
 LEAST_WORK = 3e8  # before a run may give up
 MOST_WORK = 1e12  # that a tolerance may need, unless `trees` or `max_seconds` sets another limit
 EXCEPTIONS = 0.1  # the share of many points at which a doubt, or a large bias, may be noise
@@ -93,6 +94,11 @@ class Goal:
     def is_open_ended(self) -> bool:
         """Whether the number of trees is left to the error bar, or to the clock alone."""
         return self.has_tolerance or self.trees is None
+
+    @property
+    def most_work(self) -> float:
+        """More than `max_seconds` has room for. Steps need not be short enough for a longer run."""
+        return (self.max_seconds or math.inf) * MOST_WORK_PER_SECOND
 
     def tolerance(self, value: Any) -> Any:
         """The standard error, with any bias, that is good enough for this value."""

@@ -27,7 +27,9 @@ def _exp(exponent: Tensor) -> Tensor:
 def scaled(gaps: Tensor, spread: Tensor) -> Tensor:
     """Gaps `(n, 2, k)` in units of the `spread`, `(n, k)`."""
     spread = spread.clamp_min(TINY)[:, None]
-    return gaps.clamp(-FAR * spread, FAR * spread) / spread
+    if spread.requires_grad:  # an infinite gap would make its derivative NaN
+        return gaps.clamp(-FAR * spread, FAR * spread) / spread
+    return (gaps / spread).clamp(-FAR, FAR)
 
 
 def chance_to_meet(a: Tensor, b: Tensor) -> Tensor:

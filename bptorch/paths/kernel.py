@@ -143,7 +143,7 @@ class Kernel:
             return _segment(unknown, start, duration, move, with_weight)
 
         inner = Noise(self.noise.seed(), (), start.x)
-        is_walk = equation.boundary is not None or (with_weight and diffusion.is_degenerate)
+        is_walk = equation.is_walk(with_weight)
         leading = math.inf if drives_each_step else 1 if is_walk and with_weight else None
         noise = StepNoise(drive, inner, families, columns, duration, self._resolution, leading)
         halvings = self._resolution.halvings

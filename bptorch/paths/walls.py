@@ -100,7 +100,8 @@ class Walls:
     def _spread(self, steps: Chords, sigma: Tensor) -> Tensor:
         """`(n, k)`: the standard deviation of a step across each pair of faces."""
         middle = steps.x if self.chart.is_flat else (steps.x + steps.y).detach() / 2
-        variance = self.chart.variances(sigma, middle) * steps.h[:, None]
+        per_time = torch.atleast_2d(self.chart.variances(sigma, middle))
+        variance = (per_time.mT.contiguous() * steps.h).mT  # in the layout of the gaps
         return variance.clamp_min(bridges.TINY**2).sqrt()
 
     def _gaps(self, x: Tensor, spread: Tensor, is_start: bool = False) -> Tensor:

@@ -126,8 +126,9 @@ class BoxGeometry(Geometry):
         return x.index_select(1, self._coordinates.to(x, torch.long))
 
     def gaps(self, x: Tensor) -> Tensor:
-        (low, high), x = self._sides.to(x), self._of_bounded(x)
-        return torch.stack([x - low, high - x], 1)
+        # With the rows last in memory. Loops over a few faces would be slow.
+        (low, high), x = self._sides.to(x)[..., None], self._of_bounded(x).mT.contiguous()
+        return torch.stack([x - low, high - x]).movedim(2, 0)
 
     def variances(self, sigma: Tensor, x: Tensor) -> Tensor:
         diagonal = variances(sigma)
@@ -202,7 +203,7 @@ class BallGeometry(Geometry):
 
     def gaps(self, x: Tensor) -> Tensor:
         gap = self._radius - torch.linalg.vector_norm(x - self._centre.constant(x), dim=1)
-        return torch.stack([gap, torch.full_like(gap, math.inf)], 1)[:, :, None]
+        return torch.stack([gap, torch.full_like(gap, math.inf)]).mT[:, :, None]
 
     def variances(self, sigma: Tensor, x: Tensor) -> Tensor:
         if not sigma.dim() or sigma.shape[-1] == 1 and sigma.dim() < 3:

@@ -78,6 +78,10 @@ class Equation:
         self.linear = linear[0] if linear else None
         self.members = [[index] for index in range(len(self.terms))]
 
+    def is_walk(self, with_weight: bool) -> bool:
+        """Whether a move that takes steps is made one step at a time, and not by the diffusion."""
+        return self.boundary is not None or (with_weight and self.diffusion.is_degenerate)
+
     def with_moves(self, diffusion: Process, steps: Steps) -> "Equation":
         """The same equation, with its particles moved in another way."""
         result = copy.copy(self)

@@ -72,7 +72,7 @@ def _left_out(levels: Moments, beyond: int) -> tuple[np.ndarray, np.ndarray]:
 
     factor = surely = rest(at_most[..., 0], at_least[..., 1])
     if beyond > 0:  # an error in the ratio compounds, so it gets less benefit of the doubt
-        factor = rest((size + noise)[..., 0], size[..., 1])
+        factor = rest((size + noise)[..., 0], (size - noise)[..., 1])
     clear = np.maximum(surely * at_least[..., 1], FASTEST * at_least[..., 0] / 2 ** max(beyond, 0))
     bound = np.maximum(factor * (size + noise)[..., 1], clear)
     if beyond >= 0:

@@ -12,6 +12,7 @@ from bptorch.strategies.guided.search import search
 from bptorch.strategies.guided.strategy import Guided
 from bptorch.strategies.guided.trees import nonlinearities
 from bptorch.strategies.guided.tuning import to_data
+from bptorch.strategies.product.generation import has_plain_weight
 from bptorch.strategies.product.importance import Importance
 from bptorch.strategies.product.law import Law
 from bptorch.strategies.product.lifetimes import PAPER_LIFETIME, expected_particles
@@ -55,7 +56,7 @@ class Auto(Strategy):
             is_better = to_beat == math.inf or (found.trial and found.trial.loss < to_beat)
             if is_better and not found.diverges:
                 return Guided(to_data(found.tuning))
-        if not measurements or pilot.is_late() or not _papers_trees_are_small(pilot):
+        if not measurements or pilot.is_late() or not _papers_trees_may_do(pilot):
             return splitting
         share = _payoff_share(pilot)
         if share < RARE:
@@ -90,7 +91,12 @@ def _guided_may_win(pilot: Pilot, measurements: Sequence[Measurement]) -> bool:
     return not (run < LONG_RUN and work < HUGE_TREE * pilot.model.move_cost())
 
 
-def _papers_trees_are_small(pilot: Pilot) -> bool:
+def _papers_trees_may_do(pilot: Pilot) -> bool:
+    """Whether they give the gradients that are needed, and are small."""
+    model = pilot.model
+    marked = model.unknowns if pilot.gradient else model.marked
+    if not all(has_plain_weight(model, unknown) for unknown in marked):
+        return False
     law = Law.of(pilot.model, PAPER_LIFETIME, None)
     offspring = max(law.mean_offspring(pilot.model, k) for k in pilot.model.unknowns)
     time_left = float(pilot.points.time_left.max())

@@ -51,7 +51,9 @@ def search(pilot: Pilot, rival_loss: float = math.inf) -> Found:
         )
         return is_within and not pilot.is_late() and best.loss < 30 * rival_loss
 
-    if best.amplification > constants.AMPLIFICATION and _multiplies_gradients_of_a_network(pilot):
+    is_hard = tuning.grid.cells >= constants.HARD_CELLS  # where a trial often misses the tail
+    is_amplified = is_hard or best.amplification > constants.AMPLIFICATION
+    if is_amplified and _multiplies_gradients_of_a_network(pilot):
         return Found(_shallow(best), None, False)
 
     # A long run of cheap trees can afford trials that are less a matter of luck.

@@ -210,10 +210,14 @@ class BranchingProcess:
         return join(factors)
 
 
-def _require_plain_weight(model: Model, unknown: int, with_weight: bool) -> None:
-    """Raise unless a particle's gradient is its value times `W`, as the product needs."""
+def has_plain_weight(model: Model, unknown: int) -> bool:
+    """Whether a particle's gradient is its value times `W`, as the product needs."""
     equation = model.equations[unknown]
-    if with_weight and equation.boundary and (equation.absorbs or equation.boundary.contributes):
+    return not (equation.boundary and (equation.absorbs or equation.boundary.contributes))
+
+
+def _require_plain_weight(model: Model, unknown: int, with_weight: bool) -> None:
+    if with_weight and not has_plain_weight(model, unknown):
         raise ProblemError(
             "At this boundary Plain, Importance and Resampling take neither gradient=True nor an f "
             "that reads Du. Use strategy='auto'."

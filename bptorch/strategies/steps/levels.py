@@ -14,12 +14,14 @@ as noisy as a `P`. Then `l` is deep, and the bias is followed down from two that
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from bptorch.paths.indexing import sum_by
 from bptorch.paths.kernel import Kernel
 from bptorch.statistics.samples import Samples
 from bptorch.strategies.base import Batch, Strategy
@@ -27,6 +29,8 @@ from bptorch.strategies.sizing import power_of_two, sobol_group
 
 Sampler = Callable[[Batch], Samples]
 MOST_HALVINGS = 14
+FEWEST_POINTS = 8  # that roulette must leave, or it saves nothing
+FIRST_RATES = (1 / 4, 1 / 4, 1 / 8)  # where no pilot has measured any
 RATE_RATIO = 2.0  # a level that no pilot has measured is sampled so many times less often
 
 
@@ -45,12 +49,17 @@ class Levels(NamedTuple):
     measured: int | None = None
     trees_with_graph: int = 1
 
+    @classmethod
+    def fewest(cls, is_given: bool) -> "Levels":
+        """Those of a short run, whose step may be the user's."""
+        return cls(0, FIRST_RATES[1:], measured=1) if is_given else cls(0, FIRST_RATES)
+
     def with_one_more(self) -> "Levels | None":
         """Or `None`, if there can be no more."""
         if self.beyond_measured < 0 or self.last >= MOST_HALVINGS:
             return None
         if self.measured:
-            return self._replace(first=self.first + 1)
+            return self._replace(first=self.first + 1, measured=self.measured + 1)
         return self._replace(rates=(*self.rates, self.rates[-1] / RATE_RATIO))
 
     @property
@@ -115,12 +124,31 @@ class Twins:
             return watched(fine) - watched(coarse), None
         return watched(fine) - watched(coarse), fine.gradient - coarse.gradient
 
+    def at_some_points(self, halvings: int, rate: float) -> tuple[Tensor, Tensor | None]:
+        """The same by Russian roulette, where one sample in each group would be too many."""
+        batch, chance = self.batch, rate * self.batch.group
+        if chance > 1 / 2 or len(batch.points) * chance < FEWEST_POINTS:
+            return self.difference(halvings, rate)
+        # A share of the points, each with the same chance. Their number is fixed, so none is empty.
+        count = math.ceil(len(batch.points) * chance)
+        rows = batch.noise.uniform(len(batch.points)).argsort()[:count]
+        some = dataclasses.replace(
+            self, batch=dataclasses.replace(batch, points=batch.points[rows])
+        )
+
+        def at_all(part: Tensor) -> Tensor:
+            return sum_by(rows, part * (len(batch.points) / count), len(batch.points))
+
+        D, gradient = some.difference(halvings, rate)
+        return at_all(D), None if gradient is None else at_all(gradient)
+
     def total(self, levels: Levels, with_bias: bool) -> Samples:
         """`Y_L`. What only bounds its bias is left out unless `with_bias`."""
         first = self.single(levels.first)
         if levels.measured and not with_bias:
             return first
-        D, gradients = zip(*(self.difference(*level) for level in levels.differences), strict=True)
+        difference = self.difference if with_bias else self.at_some_points
+        D, gradients = zip(*(difference(*level) for level in levels.differences), strict=True)
         if levels.measured:
             return first._replace(steps=torch.stack(D, -1).detach())
 

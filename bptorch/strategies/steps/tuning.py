@@ -19,8 +19,8 @@ from bptorch.strategies.steps.levels import (
     watched,
 )
 
-#: A run of fewer trees in all grows no pilot trees, and takes these rates.
-SMALL_CALL, FIRST_RATES = 20_000, (1 / 4, 1 / 4, 1 / 8)
+#: A run of fewer trees in all grows no pilot trees.
+SMALL_CALL = 20_000
 #: The numbers that a level's pilot works through, at first; its trees, at least and at most; and
 #: its groups.
 FIRST_PILOT, PILOT_TREES, PILOT_GROUPS = 3e7, (128, 2**15), 32
@@ -38,6 +38,8 @@ STRETCH = 16
 #: The numbers that a batch works through, in a second or two. It may always have so many numbers at
 #: its roots that the overhead of a step does not show.
 LARGEST_BATCH, FULL_STEP = 4e8, 2**20
+#: Twins part if a halving leaves this share of the variance of their difference. Half is usual.
+PARTING = 0.65
 #: For a single deep level: the bias that is aimed at, in standard errors of the run, and the shares
 #: of its work that go to the two levels that measure it.
 DEEP_BIAS, MEASURING_SHARES = 0.5, (0.04, 0.1)
@@ -68,39 +70,42 @@ class _Plan(NamedTuple):
         return self.tree.variance * self.tree.work
 
 
-def tuned(
-    pilot: Pilot, strategy: Strategy, sampler: Sampler, capacity: int, keeps_steps: bool
-) -> tuple[Levels, int]:
-    """The levels for a tuned strategy, and the trees in a batch, which held `capacity` without."""
-    is_given = pilot.model.has_given_step
-    if pilot.expected_trees() < SMALL_CALL or pilot.series_diverges or pilot.is_late():
-        levels = Levels(0, FIRST_RATES[1:], measured=1) if is_given else Levels(0, FIRST_RATES)
-        work = 0.0
-    else:
-        levels, (_, work, _) = _Search(pilot, strategy, sampler, capacity).plan(is_given)
-
-    # Work and memory double with each halving.
-    largest = max(rate * 2**level for level, rate in [(levels.first, 1.0), *levels.differences])
-    levels = levels._replace(trees_with_graph=power_of_two(capacity / largest))
-    if keeps_steps:
-        return levels, levels.trees_with_graph
-    size = particle_size(pilot.model.dim)
-    in_memory = min(capacity * min(pilot.model.steps_in_a_move(), STRETCH), MOST_TREES)
-    in_time = max(LARGEST_BATCH / max(work, 1) / size, FULL_STEP / size)
-    return levels, power_of_two(min(max(capacity, in_memory), in_time))
-
-
 @dataclasses.dataclass
-class _Search:
+class Search:
+    """For the levels around a tuned strategy.
+
+    Attributes:
+        capacity: the trees that would fill a batch if no step were halved.
+        most_work: the numbers that the run can work through.
+    """
+
     pilot: Pilot
     strategy: Strategy
     sampler: Sampler
     capacity: int
+    most_work: float
     found: list[_Level] = dataclasses.field(default_factory=list)
     run: float = math.inf  # in trees
     work: float = 0.0  # of one of them
 
-    def plan(self, is_given: bool) -> _Plan:
+    def levels_and_batch(self, keeps_steps: bool) -> tuple[Levels, int]:
+        """The levels, and the trees in a batch, which are fewer if autograd `keeps_steps`."""
+        pilot, is_given = self.pilot, self.pilot.model.has_given_step
+        if pilot.expected_trees() < SMALL_CALL or pilot.series_diverges or pilot.is_late():
+            levels, work = Levels.fewest(is_given), 1.0
+        else:
+            levels, (_, work, _) = self._plan(is_given)
+
+        # Work and memory double with each halving.
+        largest = max(rate * 2**level for level, rate in [(levels.first, 1.0), *levels.differences])
+        levels = levels._replace(trees_with_graph=power_of_two(self.capacity / largest))
+        if keeps_steps:
+            return levels, levels.trees_with_graph
+        stretched = min(self.capacity * min(pilot.model.steps_in_a_move(), STRETCH), MOST_TREES)
+        in_time = max(LARGEST_BATCH / self._numbers(work), FULL_STEP / self._numbers(1))
+        return levels, power_of_two(min(max(self.capacity, stretched), in_time))
+
+    def _plan(self, is_given: bool) -> _Plan:
         """Measure one level after another, until the last change should be small enough."""
         self._measure(PILOT_TREES[0] * 4)
         for _ in range(2 if is_given else 3):
@@ -123,14 +128,18 @@ class _Search:
 
     def _trees_in_run(self, tree: Part) -> float:
         mean = float(np.abs(self.found[-1].u).min())
-        return max(self.pilot.expected_trees(tree.variance, mean, tree.work), 1.0)
+        needed = self.pilot.expected_trees(tree.variance, mean, tree.work)
+        # The overhead of the first rounds' steps is worth about one full batch.
+        in_time = self.most_work / self._numbers(tree.work)
+        in_time /= 1 + FULL_STEP / self._numbers(1) / in_time
+        return max(min(needed, in_time), 1.0)
 
     def _stderr(self, tree: Part) -> float:
         """That the run would end with."""
         return math.sqrt(tree.variance * len(self.pilot.paths.query) / self._trees_in_run(tree))
 
     def _one_deep_level(self) -> _Plan | None:
-        """If the pilot has gone past the last level that it resolves, and those fall steadily."""
+        """If twins part, and the pilot has gone past the last level whose mean it resolves."""
         resolved = [k for k, level in enumerate(self.found) if k and level.size(-RESOLVED) > 0]
         if len(resolved) < 2 or resolved[-1] + 1 == len(self.found):
             return None
@@ -138,16 +147,23 @@ class _Search:
         before, last, after = self.found[m - 1 : m + 2]
         if resolved[-2] != m - 1 or not np.mean(before.mean * last.mean) > 0:
             return None
+        if self.found[-1].D.variance < before.D.variance * PARTING ** (len(self.found) - m):
+            return None
         rho = max(last.size(-RESOLVED) / before.size(RESOLVED), 1 / 2)
         variance = float(np.mean([level.P.variance for level in self.found[m - 1 :]]))
-        for first in range(m + 2, MOST_HALVINGS + 1) if rho < 1 else ():
+        best, least_error = None, math.inf
+        for first in range(m + 1, MOST_HALVINGS + 1) if rho < 1 else ():
             work = after.P.work * 2 ** (first - m - 1)
             tree = Part(variance, work * (1 + sum(MEASURING_SHARES)))
-            if last.size() * rho ** (first - m + 1) / (1 - rho) <= DEEP_BIAS * self._stderr(tree):
-                pairs = zip(MEASURING_SHARES, (last, after), strict=True)
-                rates = tuple(min(share * work / level.D.work, 1.0) for share, level in pairs)
-                return _Plan(Levels(first, rates, measured=m), tree)
-        return None
+            bias, stderr = last.size() * rho ** (first - m + 1) / (1 - rho), self._stderr(tree)
+            if bias + stderr > least_error:  # time is short
+                break
+            pairs = zip(MEASURING_SHARES, (last, after), strict=True)
+            rates = tuple(min(share * work / level.D.work, 1.0) for share, level in pairs)
+            best, least_error = _Plan(Levels(first, rates, measured=m), tree), bias + stderr
+            if bias <= DEEP_BIAS * stderr:
+                break
+        return best
 
     def _numbers(self, work: float) -> float:
         return work * particle_size(self.pilot.model.dim)
