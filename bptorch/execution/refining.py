@@ -14,6 +14,7 @@ BIAS_SHARE = 1 / 3  # of the standard error
 STEPS_SHARE = 0.6  # the same for the steps, of which one more level may double the work
 REFINEMENTS = 2  # of a long run that has no tolerance, since each costs more
 SHORT_RUN = 1e9  # numbers, up to which a run that has met its tolerance is made again
+AMPLE = 8  # a run that has met it so many times over must be as many times shorter for that
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,11 @@ class Standing:
         return self._is_too_much(bias, self._is_clear(bias, BIAS_SHARE) | is_in_the_way)
 
     def _is_short(self) -> bool:
-        return self.work < (SHORT_RUN if self.goal.has_tolerance else LEAST_WORK)
+        if not self.goal.has_tolerance:
+            return self.work < LEAST_WORK
+        error = self.verdict.stderr + self.verdict.bias.bound
+        is_ample = (AMPLE * error < self.goal.tolerance(self.verdict.value)).all()
+        return self.work < (SHORT_RUN / AMPLE if is_ample else SHORT_RUN)
 
     def _may_start_again(self) -> bool:
         if self.ends and not self._is_short() and self.goal.is_met(self.verdict).all():
