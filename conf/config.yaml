@@ -28,6 +28,8 @@ hydra:
       What to solve:
         problem=NAME        a shipped problem (default cos); or file=PATH, a YAML problem file
         problem.KEY=VALUE   change it: problem.dim=50 problem.params.c=0.1 'problem.terminal=cos(x[0])'
+        problem.domain=     '{kind: box, low: 0, high: inf}' or '{kind: ball, radius: 1}', with
+                            problem.boundary= its values, or reflecting
         x=, t=              one point (default: the problem's x0, at t=0); or points=PATH, CSV or .npy
         gradient=true       estimate Du too
       When to stop (whichever comes first; default trees=1e5):

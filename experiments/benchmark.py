@@ -1,18 +1,18 @@
 """Measures every figure of `docs/benchmarks.md`, and prints its tables. Run it on an idle machine.
 
-python experiments/benchmark.py [throughput accuracy strategies guided learned learning scale]
+python experiments/benchmark.py [PART ...]
 """
 
 import argparse
 import warnings
 
-from bench import accuracy, guided, learned, learning, scale, strategies, throughput
+from bench import accuracy, greeks, guided, learned, learning, scale, strategies, throughput
 
 import bptorch as bp
 
 PARTS = {
     part.__name__.split(".")[-1]: part.run
-    for part in (throughput, accuracy, strategies, guided, learned, learning, scale)
+    for part in (throughput, accuracy, strategies, guided, learned, greeks, learning, scale)
 }
 
 

@@ -23,7 +23,8 @@ import bptorch as bp
 from bptorch.problems.problem import exact_solution
 
 ANY_F = "auto, any f"  # the default, on problems whose `f` is no polynomial
-STRATEGIES = ("auto", "plain", "importance", "resampling", "guided", ANY_F)
+IN_DOMAIN, BY_EULER = "auto, in a domain", "auto, Euler"
+STRATEGIES = ("auto", "plain", "importance", "resampling", "guided", ANY_F, IN_DOMAIN, BY_EULER)
 TUNING_SEEDS, REPORTED_SEEDS = 0, 1_000_000  # the first of each
 MAX_SECONDS = 2.0  # of a call; only hopeless problems reach it
 FAR = 5  # standard errors
@@ -91,11 +92,17 @@ def _call(
     yield from zip(*(column.tolist() for column in columns), strict=True)
 
 
+def _case(seed: int, strategy: str) -> RandomProblem:
+    case = random_problem(seed, is_polynomial=strategy != ANY_F)
+    if strategy == IN_DOMAIN:
+        return case.in_a_domain(np.random.default_rng([seed, len(STRATEGIES)]))
+    return case.by_euler() if strategy == BY_EULER else case
+
+
 def outcomes(job: tuple[int, str]) -> list[Outcome]:
     """All the runs of one problem under one strategy."""
     seed, strategy = job
-    case = random_problem(seed, is_polynomial=strategy != ANY_F)
-    name = "auto" if strategy == ANY_F else strategy
+    case, name = _case(seed, strategy), strategy.split(",")[0]
     rng = np.random.default_rng([seed, STRATEGIES.index(strategy)])
     found = []
     warnings.simplefilter("ignore", bp.ReliabilityWarning)
@@ -143,12 +150,7 @@ def show(found: Sequence[Outcome]) -> None:
     table(
         ["Strategy", "Least coverage of a problem", "Its reliable results", "Problem"],
         (
-            [
-                strategy,
-                f"{share:.0%}",
-                count,
-                f"{seed}: {random_problem(seed, strategy != ANY_F).label}",
-            ]
+            [strategy, f"{share:.0%}", count, f"{seed}: {_case(seed, strategy).label}"]
             for strategy, (share, count, seed) in worst.items()
         ),
     )

@@ -39,8 +39,8 @@ def far_call(strike: float) -> Case:
     return Case(f"a call {strike:g} deviations out of the money", problem, math.exp(-0.05) * price)
 
 
-def suite_references() -> dict[str, tuple[Any, float]]:
-    """The value of each benchmark problem, and its uncertainty."""
-    text = (CONF / "experiment/suite.yaml").read_text(encoding="utf-8")
+def suite_references(suite: str = "suite") -> dict[str, tuple[Any, float]]:
+    """The value of each problem of a shipped suite, and its uncertainty."""
+    text = (CONF / f"experiment/{suite}.yaml").read_text(encoding="utf-8")
     cases = yaml.safe_load(text)["study"]["cases"]
     return {name: (case["reference"], case.get("uncertainty", 0.0)) for name, case in cases.items()}

@@ -10,6 +10,7 @@ has closed forms for all its derivatives. `payoff` is the mean of a kinked or ju
 that solution, less what the linear part of the equation leaves over.
 """
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -56,12 +57,46 @@ class RandomProblem(NamedTuple):
     is_benign: bool
     length: float
     is_geometric: bool
+    reach: float = math.inf  # of the points from the start, in `y`
 
     def points(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Random `x` around the start, and times in the first half of the horizon."""
         y = 0.5 * rng.standard_normal((count, self.problem.dim))
-        x = self.length * (np.exp(y / 4) if self.is_geometric else y)
-        return x, self.problem.horizon * rng.uniform(0, 0.5, count)
+        y *= np.minimum(self.reach / np.linalg.norm(y, axis=1, keepdims=True), 1)
+        return self.position(y), self.problem.horizon * rng.uniform(0, 0.5, count)
+
+    def position(self, y: np.ndarray) -> np.ndarray:
+        """`x`, for a `y` that moves by about 1 over the horizon."""
+        return self.length * (np.exp(y / 4) if self.is_geometric else y)
+
+    def in_a_domain(self, rng: np.random.Generator) -> "RandomProblem":
+        """With its solution as the values on a box or a ball, which many of the paths meet."""
+        dim = self.problem.dim
+        domain: bp.Box | bp.Ball
+        if dim > 1 and not self.is_geometric and rng.uniform() < 0.4:
+            reach = math.sqrt(dim) * rng.uniform(0.8, 1.2)
+            domain = bp.Ball(self.length * reach)
+        else:
+            sides = rng.uniform(0.7, 2, (2, dim))
+            sides[:, 1:][rng.uniform(size=(2, dim - 1)) > 2 / dim] = math.inf
+            domain, reach = bp.Box(*self.position(sides * [[-1], [1]])), sides.min()
+        problem = dataclasses.replace(self.problem, domain=domain, boundary=self.problem.exact)
+        label = f"{type(domain).__name__.lower()}, {self.label}"
+        return self._replace(problem=problem, label=label, reach=0.99 * reach)
+
+    def by_euler(self) -> "RandomProblem":
+        """With the same coefficients under Euler's scheme, which chooses its own steps."""
+        old = self.problem.diffusion
+        params = dict(self.problem.params or {})
+        if isinstance(old, bp.GeometricBrownian):
+            params |= {"growth": old.drift, "volatility": old.volatility}
+            new = bp.Euler("growth * x", "volatility * x")
+        elif isinstance(old, bp.OrnsteinUhlenbeck):
+            new = bp.Euler(f"{-old.rate!r} * x", old.sigma)
+        else:
+            new = bp.Euler(old.drift, old.sigma)
+        problem = dataclasses.replace(self.problem, diffusion=new, params=params)
+        return self._replace(problem=problem)
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,7 @@ def test_every_experiment_runs_and_gets_an_index_page(cli, monkeypatch):
     )  # slow, and tested on its own
     run = cli(
         "-m",
-        "+experiment=glob(*,exclude=suite)",
+        "+experiment=glob(*,exclude=[suite,boundaries])",
         "runs=2",
         "trees=64",
         "study.sizes=[16,64]",
@@ -45,7 +45,7 @@ def test_every_experiment_runs_and_gets_an_index_page(cli, monkeypatch):
     page = (run.folder / "index.html").read_text()
     assert (
         run.status == 0
-        and len(table(run.folder / "results.csv")) == len(shipped_options()["experiment"]) - 1
+        and len(table(run.folder / "results.csv")) == len(shipped_options()["experiment"]) - 2
     )
     assert all(
         f"<h2>{kind} {n}:" in page

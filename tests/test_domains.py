@@ -86,13 +86,13 @@ def test_barrier_options_are_exact_with_their_deltas(name, price):
 
 
 def test_a_barrier_with_counterparty_risk():
-    """The counterparty's term is worth 0.03, or twenty times the bound on the error."""
+    """The counterparty's term is worth 0.09, or forty times the bound on the error."""
     exact = finite_differences(
-        lambda x: x - 110, lambda x, u: -0.05 * u + 0.03 * (u.clip(0) - u),
+        lambda x: x - 125, lambda x, u: -0.05 * u + 0.03 * (u.clip(0) - u),
         lambda x: 0.05 * x, lambda x: 0.2 * x, (90, 390), 100,
     )  # fmt: skip
     result = trusted(bp.load("barrier_counterparty"), trees=2e5, seed=1)
-    assert_close(result.value, result.stderr, exact, 0.0015, result.bias)
+    assert_close(result.value, result.stderr, exact, 0.002, result.bias)
 
 
 @pytest.mark.parametrize("strategy", ["auto", "guided", "plain", "importance", "resampling"])
@@ -206,6 +206,41 @@ def test_reflection_with_a_gradient_term(drift, options):
     x = torch.tensor([[0.2, 1.7], [1.9, 0.4]], dtype=torch.float64)
     result = check(problem, 0.004, 10_000, 0.03, x, standing_wave, its_slope, **options)
     assert bool(result.bias.any()) == bool(drift)
+
+
+def test_a_coordinate_without_noise_meets_its_wall_when_its_drift_does():
+    problem = bp.Problem(
+        2, 1, bp.Brownian([1, 0], [0, 1]), "0", "x[0]^2",
+        domain=bp.Box(high=[math.inf, 0.2]), boundary="x[0]^2",
+    )  # fmt: skip
+    result = trusted(problem, trees=3e4, seed=1)
+    assert_close(result.value, result.stderr, 0.2, 0.002)
+
+
+def test_a_spot_next_to_its_barrier_keeps_its_digits():
+    x = torch.tensor(90.001)
+    result = trusted(bp.load("down_and_out"), x, trees=1e5, seed=1)
+    assert_close(result.value, result.stderr, down_and_out(x.item()), 1e-6)
+
+
+def test_a_burst_of_volatility_shorter_than_a_step():
+    problem = heat(1, sigma="where(0.3 < t < 0.31, 3, 0.2)", domain=bp.Box(0))
+    result = trusted(problem, 0.3, trees=1.5e4, seed=1)
+    exact = math.erf(0.3 / math.sqrt(2 * (0.09 + 0.99 * 0.04)))
+    assert_close(result.value, result.stderr, exact, 0.008, result.bias)
+
+
+def test_a_users_diffusion_may_cut_a_step_further():
+    class TwoSteps(bp.Diffusion):
+        def move(self, t, x, dt, normal, gradient):
+            return bp.Move(x + (normal(dt / 2) + normal(dt / 2)) * (dt / 2).sqrt()[:, None])
+
+        def coefficients(self, t, x):
+            return 0.0, 1.0
+
+    problem = bp.Problem(1, 1, TwoSteps(), "0", "x^2", domain=bp.Box(0), boundary="reflecting")
+    result = trusted(problem, 0.5, trees=1.5e4, seed=1)
+    assert_close(result.value, result.stderr, 1.25, 0.04, result.bias)
 
 
 def test_points_on_the_boundary_and_outside():

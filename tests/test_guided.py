@@ -75,6 +75,14 @@ def test_a_polynomial_has_no_bias_under_any_diffusion(name, cells):
     assert bool(result.bias.any()) == (name == "euler")  # that of its steps
 
 
+def test_a_point_at_the_horizon_beside_others():
+    problem = helpers.heat(f="2 * sin(u)")
+    with helpers.no_warnings():
+        result = bp.estimate(problem, 0.4, [0.0, 1.0], trees=64, seed=1)
+    assert result.strategy.tuning["cells"] > 1
+    assert result.value[1].item() == pytest.approx(math.cos(0.4)) and result.stderr[0] > 0
+
+
 @pytest.mark.parametrize(("name", "cells"), [("brownian", 1), ("geometric", 3), ("frozen", 2)])
 def test_a_kinked_f_under_several_diffusions(name, cells, fixed_levels):
     problem = manufactured(name)

@@ -136,6 +136,47 @@ def test_saving_and_loading(learned, tmp_path):
             bp.Solution.load(tmp_path / f"{name}.pt", WAVE)
 
 
+def test_misuse_of_a_solution_is_named(learned, tmp_path):
+    learned.save(tmp_path / "v.pt")
+    for call, message in [
+        (lambda: learned(3.5, 4.0), "outside"),
+        (lambda: learned.save(tmp_path), "name of a file"),
+        (lambda: bp.Solution.load(WAVE, tmp_path / "v.pt"), "name of a file"),
+        (lambda: bp.Solution.load(tmp_path / "v.pt", WAVE, network=torch.nn.Tanh()), "Leave out"),
+        (lambda: bp.learn(WAVE, network=learned), "trained further"),
+        (lambda: bp.estimate(WAVE, surrogate="v.pt"), "Solution.load"),
+        (lambda: bp.estimate(heat(dim=2), surrogate=learned), "d = 1 and T = 3"),
+    ]:
+        with pytest.raises(bp.ProblemError, match=message):
+            call()
+    assert learned.gradient(0.0, torch.zeros(0, 1)).shape == (0, 1)
+
+
+def test_a_solution_is_saved_for_the_parameters_that_its_g_has_now(tmp_path):
+    a = torch.tensor(1.0, requires_grad=True)
+    problem = heat("cos(a * x)", params={"a": a})
+    v = bp.learn(problem, steps=1, seed=1)
+    a.data += 0.2
+    v.save(tmp_path / "v.pt")
+    assert bp.Solution.load(tmp_path / "v.pt", problem)(0, 0.4) == v(0, 0.4)
+
+
+def test_ctrl_c_hands_back_the_network(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("bptorch.execution.progress.Progress.show", interrupt)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        bp.learn(WAVE, seed=1)
+    assert caught.value.solution(3, 0.0).item() == pytest.approx(-0.5)
+
+
+def test_training_finds_a_far_well_that_its_own_drift_leads_away_from():
+    """By Cole and Hopf's transform `u` is -1.495. Without the far well it is -0.797."""
+    problem = heat("-exp(-x^2) - 4 * exp(-4 * (x - 5)^2)", "-3 * Du^2")
+    assert bp.learn(problem, steps=40, seed=0)(0, 0.0).item() == pytest.approx(-1.495, abs=0.3)
+
+
 def test_a_stored_solution_opens():
     assert abs(bp.Solution.load(STORED, WAVE)(0, 4.5) + 0.5) < 5e-3
 

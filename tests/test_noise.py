@@ -38,6 +38,12 @@ def test_with_no_step_the_levels_meet_the_tolerance(strategy):
     assert_close(result.value, result.stderr, math.exp(-1.91), 3e-4, result.bias)
 
 
+def test_a_dividend_between_the_times_of_the_grid():
+    problem = bp.Problem(1, 1, bp.Euler("-3 * x * (0.3 < t < 0.31)", "0.2 * x"), "0", "x")
+    result = trusted(problem, 1.0, trees=1.5e4, seed=1)
+    assert_close(result.value, result.stderr, math.exp(-0.03), 0.003, result.bias)
+
+
 def test_heston_whose_twins_part():
     """With 16 steps it is a quarter too high."""
     result = bp.estimate(bp.load("heston"), rtol=0.025, seed=1)
@@ -49,7 +55,7 @@ def test_a_bond_with_its_derivative():
     gamma = math.sqrt(0.5**2 + 2 * 0.15**2)
     grown = math.expm1(5 * gamma)
     duration = 2 * grown / ((gamma + 0.5) * grown + 2 * gamma)
-    result = trusted(bp.load("cir_bond"), trees=1.5e4, gradient=True, seed=1)
+    result = bp.estimate(bp.load("cir_bond"), rtol=2e-3, gradient=True, seed=1)
     assert_close(result.value, result.stderr, 0.83685, 0.002, result.bias)
     assert_close(result.gradient, result.gradient_stderr, -duration * 0.83685, 0.02)
 

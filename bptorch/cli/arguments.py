@@ -28,7 +28,8 @@ def rewrite(argument: str, options: Mapping[str, Sequence[str]], multirun: bool)
     top = top.lower()
     if top not in (*KEYS, *options):
         if top in PROBLEM_KEYS:
-            raise ProblemError(f"{top} belongs to the problem. Write problem.{top}={value}.")
+            key = ".".join(["problem", top, *rest])
+            raise ProblemError(f"{top} belongs to the problem. Write {key}={value}.")
         raise unknown_name("key", top, [*KEYS, "experiment"])
     if not rest:
         _refuse_value(top, value, multirun)

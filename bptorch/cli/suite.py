@@ -17,7 +17,7 @@ from bptorch.preparation import checked_seed
 from bptorch.statistics.estimate import Estimate, plus_minus
 from bptorch.studies import figures
 
-CASE_KEYS = ("reference", "uncertainty", "paper")
+CASE_KEYS = ("reference", "uncertainty", "paper", "rtol")
 _PASSED_ON = ("trees", "atol", "rtol", "max_seconds", "device", "dtype", "workers", "progress")
 _NOT_FOR_SUITES = ("file", "points", "x", "gradient", "surrogate", "checkpoint", "runs")
 
@@ -41,7 +41,8 @@ def run_suite(
             warnings.simplefilter("ignore", ReliabilityWarning)  # they are in the table
             for name, case in cases.items():
                 problem = load(name)
-                result = estimate(problem, seed=seed, executor=executor, **options)
+                own = options | {"rtol": case.get("rtol", options["rtol"])}
+                result = estimate(problem, seed=seed, executor=executor, **own)
                 rows.append({"problem": name, "d": problem.dim, **_row(case, result)})
                 print(_line(rows[-1]), flush=True)
     finally:

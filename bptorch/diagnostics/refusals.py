@@ -83,7 +83,8 @@ def why_paths_may_not_move(
     if equation.reflects:
         return "a reflection turns the drift that stands for Du in f" if model.marked else None
     t, x = paths.kernel.place(paths.points)
-    across = equation.boundary.geometry.variances(equation.diffusion.coefficients(t, x)[1], x)
+    sigma = equation.diffusion.sigma_of_step(t, x, paths.points.time_left)
+    across = equation.boundary.geometry.variances(sigma, x)
     is_still = (across == 0) & ~equation.boundary.geometry.is_on_boundary(x)[:, None]
     return (
         "a path may leave the domain along a coordinate without noise" if is_still.any() else None

@@ -34,7 +34,7 @@ def settled(model: Model, points: Points, seed: int) -> Model:
     some = points.spread(POINTS)
     span = float(points.time_left.max()) or model.horizon
     for unknown, equation in enumerate(model.equations):
-        steps = _steps(equation, model.horizon - some.time_left, some.x, span)
+        steps = _steps(equation, model.horizon - some.time_left, some, span)
         model = _with_moves(model, unknown, equation.diffusion, steps)
         if not equation.diffusion.is_exact and equation.diffusion.given_step is None:
             model = _stable(model, unknown, some, seed)
@@ -47,14 +47,14 @@ def _with_moves(model: Model, unknown: int, diffusion: Process, steps: Steps) ->
     return dataclasses.replace(model, equations=tuple(equations))
 
 
-def _steps(equation: Equation, t: Tensor, x: Tensor, span: float) -> Steps:
-    diffusion = equation.diffusion
+def _steps(equation: Equation, t: Tensor, points: Points, span: float) -> Steps:
+    diffusion, x = equation.diffusion, points.x
     longest = diffusion.given_step or span / FEWEST_STEPS
     if equation.boundary is None:
         return Steps() if diffusion.is_exact else Steps(longest, are_exact=False)
     walls = Walls(equation.boundary, diffusion)
     try:
-        sigma = walls.sigma(t, x).detach()
+        sigma = walls.sigma(t, x, points.time_left).detach()
     except ProblemError:
         raise ProblemError(
             f"{diffusion.class_name()} cannot be used in a domain. Give it a coefficients() method."

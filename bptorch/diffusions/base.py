@@ -45,7 +45,7 @@ class Diffusion(ABC):
         """
 
     def coefficients(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        """`mu` and `sigma` at the points; only `surrogate=` needs them.
+        """`mu` and `sigma` at the points; only surrogates and domains need them.
 
         `mu` and a diagonal `sigma` broadcast to `(n, d)`. A full `sigma` has three axes,
         `(n or 1, d, d)`.

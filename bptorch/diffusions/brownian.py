@@ -114,16 +114,18 @@ class Brownian(GaussianStep):
     def has_brownian_bridges(self) -> bool:
         return self.can_be_pushed and not self._averages
 
+    def sigma_of_step(self, t: Tensor, x: Tensor, h: Tensor) -> Tensor:
+        if self.has_constant_sigma:
+            return self.constant_sigma.tensor(x)
+        variance = self._averages[1](t, h)
+        return root_of(variance) if variance.dim() == 3 else variance.clamp_min(0).sqrt()
+
     def pushed(
         self, t: Tensor, x: Tensor, dt: Tensor, normal: Normal, gradient: bool, push: Tensor | None
     ) -> Move:
         if not self._averages:
             return super().pushed(t, x, dt, normal, gradient, push)
-        drift, variance = (average(t, dt) for average in self._averages)
-        if self.has_constant_sigma:
-            sigma = self.constant_sigma.tensor(x)
-        else:
-            sigma = root_of(variance) if variance.dim() == 3 else variance.clamp_min(0).sqrt()
+        drift, sigma = self._averages[0](t, dt), self.sigma_of_step(t, x, dt)
         z, h = normal(dt), dt[:, None]
         position = x + (drift if push is None else drift + push) * h + times(sigma, z) * h.sqrt()
         if not gradient:

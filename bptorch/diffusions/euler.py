@@ -2,15 +2,15 @@
 
 import functools
 import math
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from bptorch.diffusions import volatility
 from bptorch.diffusions.base import Move, Normal
-from bptorch.diffusions.process import Process
+from bptorch.diffusions.process import Process, Uniform
 from bptorch.errors import ProblemError, positive_number
 from bptorch.expressions.calculus import pull_back, tracking
 from bptorch.expressions.field import ANY
@@ -46,7 +46,8 @@ class Euler(Process):
 
     `sigma` gives one number per point, a diagonal `(n, d)` or a matrix `(n, d, m)`, for `m`
     Brownian motions. It may be singular. With no `step`, multilevel Monte Carlo chooses the steps
-    for the run's accuracy. Either way `Estimate.bias` reports what they leave.
+    for the run's accuracy. Either way `Estimate.bias` reports what they leave. A step reads the
+    coefficients at a random time within it, so that no jump or pulse in `t` can hide from a grid.
 
     The gradient weight is Bismut, Elworthy and Li's, as in the paper's section 3.2. With the
     tangent process `Y`, over a time `s`,
@@ -65,6 +66,9 @@ class Euler(Process):
     is_exact = False
     _longest = math.inf
     _halvings = 0
+
+    if TYPE_CHECKING:
+        _uniform: Uniform = field(init=False)
 
     def __post_init__(self) -> None:
         if self.step is not None:
@@ -97,8 +101,13 @@ class Euler(Process):
     def given_step(self) -> float | None:
         return self.step
 
-    def in_steps(self, longest: float, halvings: int) -> "Euler":
-        return self.copy_with(_longest=longest, _halvings=halvings)
+    def in_steps(self, longest: float, halvings: int, uniform: Uniform) -> "Euler":
+        return self.copy_with(_longest=longest, _halvings=halvings, _uniform=uniform)
+
+    def time_of_step(self, t: Tensor, h: Tensor, uniform: Uniform) -> Tensor:
+        if any(function.reads_t for function in self.functions.values()):
+            return torch.addcmul(t, h, uniform(len(t)))
+        return t
 
     def require_gradient_weight(self, t: Tensor, x: Tensor) -> None:
         for function in self.functions.values():
@@ -140,7 +149,10 @@ class Euler(Process):
         """`x + mu h + sigma sqrt(h) z`, its mean, and `sigma`."""
         mu, sigma = self.coefficients(t, x)
         mean = torch.addcmul(x, mu if push is None else mu + push, h[:, None])
-        return torch.addcmul(mean, volatility.times(sigma, z), root_h[:, None]), mean, sigma
+        position = torch.addcmul(mean, volatility.times(sigma, z), root_h[:, None])
+        if position.requires_grad:  # rounding may give exactly 0, where a root has no derivative
+            position = position - torch.finfo(x.dtype).tiny * ((position == 0) & (x != 0))
+        return position, mean, sigma
 
     def _single_step(
         self, t: Tensor, x: Tensor, h: Tensor, z: Tensor, gradient: bool, push: Tensor | None
@@ -161,18 +173,13 @@ class Euler(Process):
         for block in range(most):
             is_moving = blocks > block
             rows = slice(None) if block < fewest else is_moving.nonzero()[:, 0]
-            lengths, start, own_h, here = (
-                h * is_moving,
-                t[rows],
-                h[rows],
-                volatility.by_columns(x[rows]),
-            )
-            own_push, root_h = None if push is None else push[rows], own_h.sqrt()
+            lengths, start, own_h = h * is_moving, t[rows], h[rows]
+            here, root_h = volatility.by_columns(x[rows]), own_h.sqrt()
+            own_push = None if push is None else push[rows]
             for k in range(block * steps_in_block, (block + 1) * steps_in_block):
                 z = volatility.by_columns(normal(lengths)[rows])
-                here, mean, sigma = self._step(
-                    torch.add(start, own_h, alpha=k), here, own_h, root_h, z, own_push
-                )
+                time = self.time_of_step(torch.add(start, own_h, alpha=k), own_h, self._uniform)
+                here, mean, sigma = self._step(time, here, own_h, root_h, z, own_push)
                 if gradient:
                     share = (own_h / dt[rows]).sqrt()[:, None]
                     means.append(mean)

@@ -68,9 +68,8 @@ class GeometricBrownian(Process):
 
     keeps_push = False  # it grows with `X`, as the drift does
     is_logarithmic = True
-    _averages = tuple[
-        TimeAverage, ...
-    ]()  # of the drift and the volatilities' products, if they vary
+    #: Of the drift and of the volatilities' products, if they vary.
+    _averages = tuple[TimeAverage, ...]()
 
     if TYPE_CHECKING:
         _mixing = ConstantVolatility(Function("", fields.ONE))
@@ -131,6 +130,10 @@ class GeometricBrownian(Process):
         if mixing.dim():
             return drift * x, (volatility * x)[:, :, None] * mixing
         return drift * x, volatility * x
+
+    def sigma_of_step(self, t: Tensor, x: Tensor, h: Tensor) -> Tensor:
+        _, volatility, mixing = self._over_step(t, x, h)
+        return (volatility * x)[:, :, None] * mixing if mixing.dim() else volatility * x
 
     def added_drift(
         self, start: tuple[Tensor, Tensor], end: tuple[Tensor, Tensor], push: Tensor | None

@@ -23,6 +23,7 @@ from bptorch.expressions.namespace import Namespace
 from bptorch.expressions.smoothness import trace
 
 P = TypeVar("P", bound="Process")
+Uniform = Callable[[int], Tensor]  # so many independent ones
 
 
 class Process(Diffusion):
@@ -62,9 +63,17 @@ class Process(Diffusion):
         """The longest step, if the user has fixed it."""
         return None
 
-    def in_steps(self: P, longest: float, halvings: int) -> P:
+    def in_steps(self: P, longest: float, halvings: int, uniform: Uniform) -> P:
         """With moves that are cut into steps no longer than this, each then halved so often."""
         return self
+
+    def time_of_step(self, t: Tensor, h: Tensor, uniform: Uniform) -> Tensor:
+        """The time to give to a move that is one step from `t`."""
+        return t
+
+    def sigma_of_step(self, t: Tensor, x: Tensor, h: Tensor) -> Tensor:
+        """The constant `sigma` whose Brownian bridge is the nearest to that of such a move."""
+        return self.coefficients(t, x)[1]
 
     @property
     def has_brownian_bridges(self) -> bool:
@@ -170,7 +179,9 @@ class UsersProcess(Process):
         return self.diffusion.move(t, x, dt, normal, gradient)
 
     def coefficients(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self.diffusion.coefficients(t, x)
+        mu, sigma = self.diffusion.coefficients(t, x)
+        mu, sigma = (torch.as_tensor(c, dtype=x.dtype, device=x.device) for c in (mu, sigma))
+        return mu, sigma
 
     def is_singular(self, t: Tensor, x: Tensor) -> bool:
         return False  # its gradient weight is the user's

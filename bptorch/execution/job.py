@@ -18,6 +18,7 @@ from bptorch.paths.noise import Noise, Purpose
 from bptorch.problems.model import Model
 from bptorch.problems.points import Points
 from bptorch.settings import TorchMode
+from bptorch.statistics.bias import Decay
 from bptorch.statistics.samples import Samples
 from bptorch.statistics.summary import Summary, extremes_to_keep
 from bptorch.strategies.along_path import with_gradient_along_path
@@ -80,9 +81,9 @@ class Job:
         return group_size(self.strategy, trees) if self.levels else self.strategy.group_size(trees)
 
     @property
-    def halvings_beyond(self) -> int:
-        """Of the estimate's steps, beyond the shortest that measure their bias."""
-        return self.levels.beyond_measured if self.levels else 0
+    def decay_of_steps(self) -> Decay:
+        """For the bound on their bias."""
+        return Decay(self.levels.beyond_measured, self.levels.ratio) if self.levels else Decay()
 
     @property
     def trees_with_graph(self) -> int:

@@ -13,6 +13,7 @@ from bptorch.statistics.verdict import Verdict
 BIAS_SHARE = 1 / 3  # of the standard error
 STEPS_SHARE = 0.6  # the same for the steps, of which one more level may double the work
 REFINEMENTS = 2  # of a long run that has no tolerance, since each costs more
+HALVINGS = 4  # of the steps of any such run, since each doubles its overhead
 SHORT_RUN = 1e9  # numbers, up to which a run that has met its tolerance is made again
 AMPLE = 8  # a run that has met it so many times over must be as many times shorter for that
 
@@ -35,7 +36,7 @@ class Standing:
         if self._needs_more_children(bias.of_children):
             return job.refined(known_trees)
         is_clear = self._is_clear(bias.of_steps, STEPS_SHARE, self.work / self.goal.most_work)
-        if self._may_start_again() and self._is_too_much(bias.of_steps, is_clear):
+        if self._may_halve_steps() and self._is_too_much(bias.of_steps, is_clear):
             return job.with_shorter_steps(known_trees)
         return None
 
@@ -66,6 +67,12 @@ class Standing:
             return False
         restarts = self.job.refinements + self.job.halvings
         return self.work < LEAST_WORK or self.goal.has_tolerance or restarts < REFINEMENTS
+
+    def _may_halve_steps(self) -> bool:
+        """A standard error may be so small that no length of step would match it."""
+        if self.goal.has_tolerance:
+            return not self.goal.is_met(self.verdict).all()
+        return self._may_start_again() and self.job.halvings < HALVINGS
 
     def _tolerance_over_stderr(self) -> np.ndarray:
         with np.errstate(all="ignore"):

@@ -82,7 +82,7 @@ class Runner:
         """The verdict on a summary."""
         if self._latest_verdict is None or self._latest_verdict[0] is not summary:
             findings = self.findings.of_first(summary.points)
-            verdict = judge(summary, findings, self.goal.tolerance, self.job.halvings_beyond)
+            verdict = judge(summary, findings, self.goal.tolerance, self.job.decay_of_steps)
             self._latest_verdict = summary, verdict
         return self._latest_verdict[1]
 

@@ -31,6 +31,8 @@ def may_learn(prepared: Preparation, strategy: Strategy, goal: Goal) -> bool:
         return False
     if not (goal.has_tolerance or goal.max_seconds):
         return False
+    if prepared.along_path and prepared.model.geometry:  # a defect on a boundary has no derivative
+        return False
     try:
         for equation in prepared.model.equations:
             equation.diffusion.coefficients(*prepared.paths.kernel.place(prepared.points[:1]))

@@ -21,6 +21,9 @@ PATHS, CELLS, STEPS_PER_WALK = 384, 32, 6
 #: The shares of the paths that start late, as children do, and that take this much more noise
 #: before they start.
 LATE_SHARE, WIDER = 0.4, 1.4
+#: Where `f` steers the paths, this share of the late ones go far: their noise has so much more
+#: variance over all its coordinates together.
+FAR_SHARE, FAR = 0.4, 12.0
 #: The share that lean towards where the network is steep, which a large `Gamma` may make matter.
 LEANING_SHARE = 0.25
 #: The share whose noise has another width all along, and the range of those.

@@ -105,7 +105,7 @@ class Labels(IterableDataset[tuple[Tensor, ...]]):
             summary = Summary.side_by_side([first, *map(job.run, rest)])
         stderr = summary.value.moments.stderr
         with np.errstate(all="ignore"):
-            bias = measured_bias(summary, stderr, np.zeros_like(stderr, bool), job.halvings_beyond)
+            bias = measured_bias(summary, stderr, np.zeros_like(stderr, bool), job.decay_of_steps)
         return float(bias.bound.max())
 
     def set_epoch(self, epoch: int) -> None:

@@ -48,6 +48,9 @@ def learn(
             generator.
         device, dtype: by default those of the `network`, else torch's defaults.
         progress: whether to draw a progress bar; by default, on long runs in a terminal.
+
+    Raises:
+        KeyboardInterrupt: after Ctrl-C in training, with the network so far as its `solution`.
     """
     refuse_transforms()
     model_of(problem)
@@ -56,6 +59,8 @@ def learn(
         None if steps is None else whole_number("steps", steps), Stopwatch(None), seconds
     )
     weights = None
+    if isinstance(network, Solution):
+        raise ProblemError("A Solution cannot be trained further. Learn again, with more steps.")
     if network is not None:
         is_module = isinstance(network, nn.Module)
         weights = (
@@ -86,5 +91,9 @@ def learn(
             points = starts(constants.PATHS, Noise(seed, (Purpose.LEARNING, 0), like))
             prepared = threads.call(prepare, problem, points, False, None, seed)
             trainer = Trainer(problem, prepared.survey, starts, threads, network)
-            trainer.run(limits, threads, bar)
+            try:
+                trainer.run(limits, threads, bar)
+            except KeyboardInterrupt as interrupt:
+                vars(interrupt)["solution"] = trainer.solution
+                raise
     return trainer.solution

@@ -16,9 +16,10 @@ from bptorch.errors import ProblemError, brief
 from bptorch.execution.checkpoint import replacing
 from bptorch.execution.fingerprint import difference, of_problem
 from bptorch.expressions.calculus import gradient, tracking
+from bptorch.expressions.field import as_array
 from bptorch.learning.design import base_of
 from bptorch.learning.network import Design, Network
-from bptorch.problems.points import shape_of_points
+from bptorch.problems.points import checked_time_left, shape_of_points
 from bptorch.problems.problem import Problem, model_of
 from bptorch.problems.surrogate import Learned
 
@@ -37,9 +38,13 @@ class Solution(nn.Module, Learned):
         super().__init__()
         model = model_of(problem)
         self.networks = nn.ModuleList(networks)
-        self._dim, self._horizon, self._is_system = model.dim, model.horizon, model.is_system
+        self.dim, self.horizon = model.dim, model.horizon
+        self._system_axis = (len(model.equations),) if model.is_system else ()
         self._origin = origin.detach().cpu().clone()
         self._problem = of_problem(problem, origin)
+        # The base reads `g` itself, whose parameters may move before the solution is saved.
+        is_live = any(each.terminal.may_hold_parameters for each in model.equations)
+        self._live = problem if is_live and isinstance(networks[0], Network) else None
 
     def forward(self, t: Any, x: Any) -> Tensor:
         """`v` at `x` of shape `(..., d)`, and times that broadcast against its points.
@@ -47,10 +52,7 @@ class Solution(nn.Module, Learned):
         A system adds a last axis for its unknowns.
         """
         t, x, shape = self._flat(t, x)
-        values = [network(t, x) for network in self.networks]
-        if isinstance(self.networks[0], Network) and self._is_system:
-            return torch.stack(values, -1).reshape(*shape, -1)
-        return values[0].reshape(*shape, -1) if self._is_system else values[0].reshape(shape)
+        return self._columns(t, x).reshape(*shape, *self._system_axis)
 
     def gradient(self, t: Any, x: Any) -> Tensor:
         """`Dv`, with a last axis of length `d`."""
@@ -59,22 +61,32 @@ class Solution(nn.Module, Learned):
             each.requires_grad for each in (t, x, *self.parameters())
         )
         with torch.set_grad_enabled(attached), tracking(t, x) as (s, y):
-            columns = self(s, y).reshape(len(y), -1).unbind(1)
-            Dv = torch.stack([gradient(v, y, attached) for v in columns], 1)
-        return Dv.reshape(*shape, -1, self._dim) if self._is_system else Dv.reshape(*shape, -1)
+            Dv = torch.stack([gradient(v, y, attached) for v in self._columns(s, y).unbind(1)], 1)
+        return Dv.reshape(*shape, *self._system_axis, self.dim)
+
+    def _columns(self, t: Tensor, x: Tensor) -> Tensor:
+        """`(n, unknowns)`."""
+        values = torch.stack([network(t, x) for network in self.networks], 1)
+        return values.reshape(len(x), *self._system_axis or (1,))
 
     def _flat(self, t: Any, x: Any) -> tuple[Tensor, Tensor, tuple[int, ...]]:
+        weights = next(self.parameters(), self._origin)
         if not (isinstance(x, Tensor) and x.is_floating_point()):
-            x = torch.as_tensor(x).to(next(self.parameters(), self._origin))
-        t = torch.as_tensor(t).to(x) if not isinstance(t, int | float) else x.new_full((), t)
-        shape = shape_of_points(t, x, self._dim)
-        x = x.expand(*shape, self._dim).reshape(-1, self._dim)
+            x = torch.from_numpy(as_array(x)).to(weights)
+        elif not isinstance(self.networks[0], Network):
+            x = x.to(weights.dtype)
+        if not isinstance(t, Tensor):  # a tensor's values are not read, so that it may be traced
+            checked_time_left(self.horizon, t)
+            t = torch.from_numpy(as_array(t))
+        t = t.to(x)
+        shape = shape_of_points(t, x, self.dim)
+        x = x.expand(*shape, self.dim).reshape(-1, self.dim)
         return t.expand(shape).reshape(-1), x, shape
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it to a file of tensors and plain data, which holds no code."""
         try:
-            with replacing(Path(os.path.expanduser(path))) as file:
+            with replacing(_file(path)) as file:
                 torch.save(to_data(self), file)
         except OSError as error:
             raise ProblemError(
@@ -89,8 +101,11 @@ class Solution(nn.Module, Learned):
 
         If it was trained as your own module, give a `network` of the same shape for the weights.
         """
+        path = _file(path)
+        if not isinstance(network, nn.Module | None):
+            raise ProblemError(f"network must be an instance of your module, not {brief(network)}.")
         try:
-            data = torch.load(os.path.expanduser(path), map_location="cpu", weights_only=True)
+            data = torch.load(path, map_location="cpu", weights_only=True)
         except OSError as error:
             if not os.path.isfile(path):
                 raise ProblemError(f"Cannot read {path}: {error.strerror}.") from None
@@ -107,6 +122,12 @@ class Solution(nn.Module, Learned):
         return from_data(data, problem, f"The file {path}", network)
 
 
+def _file(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike) or os.path.isdir(os.path.expanduser(path) or "."):
+        raise ProblemError(f"path must be the name of a file, not {brief(path)}.")
+    return Path(os.path.expanduser(path))
+
+
 def to_data(solution: Solution) -> dict[str, Any]:
     """The solution as tensors, lists, dicts and numbers."""
     networks: list[dict[str, Any]] = []
@@ -115,7 +136,9 @@ def to_data(solution: Solution) -> dict[str, Any]:
         if isinstance(network, Network):
             entry["design"] = network.design._asdict()
         networks.append({key: _on_cpu(part) for key, part in entry.items()})
-    stored = {"origin": solution._origin, "problem": solution._problem, "networks": networks}
+    live, origin = solution._live, solution._origin
+    problem = of_problem(live, origin.to(next(solution.parameters()).device)) if live else None
+    stored = {"origin": origin, "problem": problem or solution._problem, "networks": networks}
     return {"kind": KIND, "format": FORMAT, **stored}
 
 
@@ -158,6 +181,8 @@ def from_data(data: Any, problem: Problem, name: str, module: nn.Module | None =
             return Solution(
                 problem, [_filled(module, data["networks"][0]["weights"], name)], origin
             )
+        if module is not None:
+            raise ProblemError(f"{name} holds bptorch's own network. Leave out network=.")
         networks = []
         for unknown, entry in zip(model.unknowns, data["networks"], strict=True):
             design = Design(**entry["design"])

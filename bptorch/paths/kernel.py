@@ -142,7 +142,9 @@ class Kernel:
             move = self._move(diffusion, self.place(start), duration, drive, with_weight, push)
             return _segment(unknown, start, duration, move, with_weight)
 
-        inner = Noise(self.noise.seed(), (), start.x)
+        # Twins draw alike from `inner`, whatever their steps, and not so from `aside`.
+        seed = self.noise.seed()
+        inner, aside = Noise(seed, (), start.x), Noise(seed, (1,), start.x)
         is_walk = equation.is_walk(with_weight)
         leading = math.inf if drives_each_step else 1 if is_walk and with_weight else None
         noise = StepNoise(drive, inner, families, columns, duration, self._resolution, leading)
@@ -150,7 +152,7 @@ class Kernel:
         if not is_walk:
             longest = equation.steps.longest
             self.budget.work += float(steps_in(duration, longest).sum()) * 2**halvings * step_work
-            stepped = diffusion.in_steps(longest, halvings)
+            stepped = diffusion.in_steps(longest, halvings, aside.uniform)
             move = self._move(stepped, self.place(start), duration, noise, with_weight, push)
             return _segment(unknown, start, duration, move, with_weight)
 
@@ -160,9 +162,8 @@ class Kernel:
         longest = equation.steps.longest
         if has_term or equation.absorbs:
             longest = min(longest, equation.steps.at_walls)
-        walk = Walk(
-            diffusion, functools.partial(self._move, diffusion), walls, self.place(start), draws
-        )
+        stepper = functools.partial(self._move, diffusion)
+        walk = Walk(diffusion, stepper, walls, self.place(start), draws, aside)
         walk.run(duration, steps_in(duration, longest) * 2**halvings, noise, with_weight, push)
         self.budget.work += walk.steps * (step_work + WALL_COST * (equation.absorbs + has_term))
         weight = None if walk.W is None else GradientWeight(walk.W, torch.ones_like(duration))

@@ -18,6 +18,7 @@ from torch import Tensor
 from bptorch.diffusions.base import Move, Normal
 from bptorch.diffusions.process import Process
 from bptorch.paths.indexing import join, take, where_true
+from bptorch.paths.noise import Noise
 from bptorch.paths.walls import NEGLIGIBLE, Chords, Draws, Walls
 from bptorch.problems.geometry import BoxGeometry
 from bptorch.problems.terms import Place
@@ -64,6 +65,7 @@ class Walk:
     Args:
         draws: for each path, what its contacts need, and a uniform for their roulette. `None` if
             no contact is wanted.
+        aside: for any further random numbers that a step asks for.
 
     Attributes:
         survival: `(n,)`, at a boundary that absorbs.
@@ -77,6 +79,7 @@ class Walk:
     walls: Walls | None
     start: Place
     draws: tuple[Draws, Tensor] | None
+    aside: Noise
 
     position: Tensor = field(init=False)
     survival: Tensor | None = None
@@ -112,7 +115,8 @@ class Walk:
                 own_push = own_push if own_push is None or mirror is None else own_push * mirror
                 birthplace = (of_rows(t), of_rows(self.start.x))
                 own_push = self.diffusion.added_drift(birthplace, place, own_push)
-            move = self.stepper(place, h, lambda _: z, with_weight and not k, own_push)  # noqa: B023
+            place = Place(self.diffusion.time_of_step(place.t, h, self.aside.uniform), x)
+            move = self.stepper(place, h, self._driven_by(z), with_weight and not k, own_push)
             self.steps += len(x)
             if with_weight and not k:
                 assert move.weight is not None
@@ -131,6 +135,11 @@ class Walk:
                 break
             rows, x, survival, mirror = _taken(state, going)
         self._gather(finished)
+
+    def _driven_by(self, z: Tensor) -> Normal:
+        """`z`, and then fresh normals: a user's diffusion may cut the step further."""
+        waiting = [z]
+        return lambda _: waiting.pop() if waiting else self.aside.normal(*z.shape)
 
     def _at_walls(
         self, k: int, rows: Tensor, chords: Chords, survival: Tensor, mirror: Tensor | None
@@ -188,13 +197,9 @@ class Walk:
             W = None if self.W is None else take(self.W, near.rows)
             if meeting.score is not None and self._free_W is not None:
                 W = take(self._free_W, near.rows) + meeting.score
-            place = Place(near.t + meeting.duration, meeting.x)
-            weight = near.weight * meeting.weight
-            found.append(
-                Contacts(
-                    near.rows, near.elapsed + meeting.duration, place, meeting.normal, weight, W
-                )
-            )
+            duration, weight = near.elapsed + meeting.duration, near.weight * meeting.weight
+            place = Place(take(self.start.t, near.rows) + duration, meeting.x)
+            found.append(Contacts(near.rows, duration, place, meeting.normal, weight, W))
         return found
 
 

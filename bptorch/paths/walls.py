@@ -1,7 +1,7 @@
 """Steps beside a boundary: whether they stay inside, and where they meet it.
 
-Between its ends a step is taken to be a Brownian bridge with the `sigma` of its start, and each
-face to be a plane. Pairs of faces are taken to be independent. Where all that is so, nothing here
+Between its ends a step is taken to be a Brownian bridge with one `sigma`, and each face to be a
+plane. Pairs of faces are taken to be independent. Where all that is so, nothing here
 has an error; elsewhere it vanishes with the step.
 """
 
@@ -25,7 +25,7 @@ NEGLIGIBLE = 1e-30  # a chance that float32 cannot share out among the faces
 
 
 class Chords(NamedTuple):
-    """`n` steps of lengths `h`, from `x` at the times `t` to `y`, which may be outside."""
+    """`n` steps of lengths `h`, from `x` to `y`, which may be outside. `t` gave their `sigma`."""
 
     t: Tensor
     h: Tensor
@@ -88,58 +88,48 @@ class Walls:
     def _has_opposite(self) -> bool:
         return isinstance(self.chart, BoxGeometry) and self.chart.has_opposite_faces
 
-    def _charted(self, x: Tensor) -> Tensor:
-        return x.clamp_min(torch.finfo(x.dtype).tiny).log() if self._is_logarithmic else x
-
-    def sigma(self, t: Tensor, x: Tensor) -> Tensor:
-        """In the chart."""
+    def sigma(self, t: Tensor, x: Tensor, h: Tensor) -> Tensor:
+        """That of a step, in the chart."""
         if self._is_logarithmic:
             x = torch.ones_like(x)
-        return self.diffusion.coefficients(t, x)[1]
+        return self.diffusion.sigma_of_step(t, x, h)
 
-    def _spread(self, steps: Chords, sigma: Tensor) -> Tensor:
-        """`(n, k)`: the standard deviation of a step across each pair of faces."""
+    def _measured(self, steps: Chords, sigma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each step's standard deviation across each pair of faces, and in those units its gaps."""
         middle = steps.x if self.chart.is_flat else (steps.x + steps.y).detach() / 2
         per_time = torch.atleast_2d(self.chart.variances(sigma, middle))
         variance = (per_time.mT.contiguous() * steps.h).mT  # in the layout of the gaps
-        return variance.clamp_min(bridges.TINY**2).sqrt()
+        start, end = self.chart.gaps(steps.x), self.chart.gaps(steps.y)
+        # With a little noise, a step that has none still meets a face where its chord does.
+        across = (start - end).detach().nan_to_num_(0.0, 0.0, 0.0).abs_().amax(1)
+        least = (across * (2 / bridges.FAR)).clamp_min_(bridges.TINY)
+        spread = variance.clamp_min(least.square()).sqrt()
+        return spread, bridges.scaled(start, spread), bridges.scaled(end, spread)
 
-    def _gaps(self, x: Tensor, spread: Tensor, is_start: bool = False) -> Tensor:
-        """Those of a start are at least rounding, so that a derivative there is one-sided."""
-        gaps = bridges.scaled(self.chart.gaps(self._charted(x)), spread)
-        if not is_start:
-            return gaps
-        epsilon = torch.finfo(x.dtype).eps
-        return gaps + (gaps.clamp_min(epsilon) - gaps).detach()
+    def _gaps(self, x: Tensor, spread: Tensor) -> Tensor:
+        return bridges.scaled(self.chart.gaps(x), spread)
 
     def survival(self, steps: Chords, with_score: bool) -> tuple[Tensor, Tensor | None]:
         """The chance that each step stays inside, and the derivative of its log in the start."""
-        spread = self._spread(steps, self.sigma(steps.t, steps.x))
-        end = self._gaps(steps.y, spread)
-
-        def chances(x: Tensor, end: Tensor, spread: Tensor) -> Tensor:
-            return bridges.chance_to_stay(self._gaps(x, spread, True), end, self._has_opposite)
-
+        spread, start, end = self._measured(steps, self.sigma(steps.t, steps.x, steps.h))
         if not with_score:
-            return chances(steps.x, end, spread).prod(1), None
+            return bridges.chance_to_stay(_inside(start), end, self._has_opposite).prod(1), None
         attached = torch.is_grad_enabled()
         with tracking(steps.x) as (x,):
-            p = chances(x, end.clone(), spread.clone())
+            start = _inside(self._gaps(x, spread.clone()))
+            p = bridges.chance_to_stay(start, end.clone(), self._has_opposite)
             score = gradient(torch.where(p > 0, p, 1.0).log().sum(1), x, attached)
         return (p if attached else p.detach()).prod(1), score
 
     def nearness(self, steps: Chords) -> Tensor:
         """The sum over the faces of each step's chance to meet that face, were it the only one."""
-        spread = self._spread(steps, self.sigma(steps.t, steps.x))
-        chances = bridges.chance_to_meet(self._gaps(steps.x, spread), self._gaps(steps.y, spread))
-        return chances.sum((1, 2))
+        _, start, end = self._measured(steps, self.sigma(steps.t, steps.x, steps.h))
+        return bridges.chance_to_meet(start, end).sum((1, 2))
 
     def meetings(self, steps: Chords, draws: Draws, with_score: bool) -> list[Meeting]:
         """Samples whose weighted values add up to an estimate. With a score there may be two."""
-        sigma = self.sigma(steps.t, steps.x)
-        spread = self._spread(steps, sigma)
-        start, end = self._gaps(steps.x, spread), self._gaps(steps.y, spread)
-        bridge = _Bridge(self, steps, draws, sigma, spread.expand_as(start[:, 0]), start, end)
+        sigma = self.sigma(steps.t, steps.x, steps.h)
+        bridge = _Bridge(self, steps, draws, sigma, *self._measured(steps, sigma))
         if self.boundary.reflects:
             return [bridge.at_local_time(with_score)]
         return bridge.at_first_exit(with_score)
@@ -150,11 +140,14 @@ class Walls:
 
     def displacement(self, steps: Chords) -> Tensor:
         """Of the whole step, in the chart."""
-        return self._charted(steps.y) - self._charted(steps.x)
+        if not self._is_logarithmic:
+            return steps.y - steps.x
+        growth = torch.where(steps.x == 0, 1.0, steps.y) / torch.where(steps.x == 0, 1.0, steps.x)
+        return growth.clamp_min(torch.finfo(growth.dtype).tiny).log()
 
     def from_chart(self, derivative: Tensor, x: Tensor) -> Tensor:
         """A derivative in the chart's coordinates, as one in `x`."""
-        return derivative / x if self._is_logarithmic else derivative
+        return derivative / torch.where(x == 0, 1.0, x) if self._is_logarithmic else derivative
 
     def share_unhindered(
         self, x: Tensor, z: Tensor, face: Tensor, spread: Tensor, s: Tensor
@@ -164,10 +157,10 @@ class Walls:
         if pairs == 1 and not self._has_opposite:
             return torch.ones_like(s)
         so_far = spread * s.sqrt()[:, None]
-        start, end = self._gaps(x, so_far, True), self._gaps(z, so_far)
+        start, end = _inside(self._gaps(x, so_far)), self._gaps(z, so_far)
         stays = bridges.chance_to_stay(start, end, self._has_opposite)
         others = stays.scatter(1, face[:, None] % pairs, 1.0).prod(1)
-        gaps = self._gaps(x, spread, True).flatten(1)
+        gaps = _inside(self._gaps(x, spread)).flatten(1)
         a, A = _at(gaps, face), _at(gaps, (face + pairs) % (2 * pairs))
         return others * bridges.share_unhindered(a, A, s)
 
@@ -265,6 +258,11 @@ class _Bridge(NamedTuple):
         is_degenerate = self.walls.diffusion.is_degenerate
         in_noise = solve_transposed(transposed(self.sigma), velocity, is_degenerate)
         return solve_transposed(self.sigma, in_noise, is_degenerate)
+
+
+def _inside(gaps: Tensor) -> Tensor:
+    """A start on a face is moved in by rounding, so that a derivative there is one-sided."""
+    return gaps + (torch.finfo(gaps.dtype).eps - gaps.detach()) * (gaps <= 0)
 
 
 def _at(table: Tensor, column: Tensor) -> Tensor:

@@ -117,8 +117,7 @@ class BoxGeometry(Geometry):
         low, high = self.low.values, self.high.values
         if (high <= 0).any() or ((low < 0) & np.isfinite(low)).any():
             return None
-        with np.errstate(divide="ignore"):
-            return BoxGeometry(np.log(low.clip(0)), np.log(high), self.bounded)
+        return _LogarithmicBox(low.clip(0), high, self.bounded)
 
     def _of_bounded(self, x: Tensor) -> Tensor:
         if len(self.bounded) == x.shape[1]:
@@ -182,6 +181,24 @@ class BoxGeometry(Geometry):
             "low": list(map(repr, self.low.values.tolist())),
             "high": list(map(repr, self.high.values.tolist())),
         }
+
+
+class _LogarithmicBox(BoxGeometry):
+    """The box of `log x`. Its `gaps` take `x` itself, so that a small one keeps its digits."""
+
+    def __init__(self, low: np.ndarray, high: np.ndarray, bounded: np.ndarray) -> None:
+        with np.errstate(divide="ignore"):
+            super().__init__(np.log(low), np.log(high), bounded)
+        is_there = np.isfinite(self._sides.values)
+        sides = np.where(is_there, np.stack([low, high])[:, bounded], 1.0)
+        inwards = np.broadcast_to([[1.0], [-1.0]], sides.shape)
+        self._faces = _Vector(np.stack([sides, inwards, np.where(is_there, 0.0, np.inf)]))
+
+    def gaps(self, x: Tensor) -> Tensor:
+        sides, inwards, absent = self._faces.to(x)[..., None]
+        excess = (self._of_bounded(x).mT.contiguous() - sides) / sides
+        logarithms = excess.clamp_min(torch.finfo(x.dtype).eps - 1).log1p()
+        return torch.addcmul(absent, inwards, logarithms).movedim(2, 0)
 
 
 class BallGeometry(Geometry):

@@ -1,6 +1,7 @@
 """A surrogate `v(t, x)` for `u`: the user's callable, with its derivatives and its checks."""
 
 import functools
+import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -48,6 +49,9 @@ class KnownGenerator:
 
 class Learned:
     """A surrogate that is made of `networks`: one for each unknown, or one for all."""
+
+    dim: int
+    horizon: float
 
     networks: Any
 
@@ -244,6 +248,11 @@ def surrogates_of(model: Model, given: Any) -> tuple[Surrogate, ...]:
         return ()
     names = model.names
     if isinstance(given, Learned):
+        if given.dim != model.dim or given.horizon < model.horizon:
+            raise ProblemError(
+                f"The surrogate is a Solution of a problem with d = {given.dim} and "
+                f"T = {given.horizon:g}. Learn this one."
+            )
         is_ours = isinstance(given.networks[0], KnownGenerator)
         if is_ours and len(given.networks) != len(names):
             raise ProblemError("The surrogate is a Solution of a problem with other unknowns.")
@@ -256,7 +265,10 @@ def surrogates_of(model: Model, given: Any) -> tuple[Surrogate, ...]:
         calls = [UserCall("the surrogate", given, shape)] * len(names)
     else:
         or_dict = f", or a dict of them with the keys {names}" if model.is_system else ""
-        raise ProblemError(f"surrogate must be a callable v(t, x){or_dict}, not {brief(given)}.")
+        hint = " For a file, use Solution.load." if isinstance(given, str | os.PathLike) else ""
+        raise ProblemError(
+            f"surrogate must be a callable v(t, x){or_dict}, not {brief(given)}.{hint}"
+        )
     for call in dict.fromkeys(calls):
         warn_of_order(call.name, call.function)
         if isinstance(call.function, KnownGenerator):

@@ -20,6 +20,19 @@ FASTEST_OF_GIVEN_STEPS = 0.7
 FASTEST = 1 / 8  # a last level that is smaller than this may be so by a change of sign
 
 
+class Decay(NamedTuple):
+    """What is known of a sum's levels, beside the two that the run measures.
+
+    Attributes:
+        beyond: the levels from the second of those to the estimate's last. They are negative if
+            the estimate leaves both out.
+        ratio: by which they fall, unless the run shows otherwise.
+    """
+
+    beyond: int = 0
+    ratio: float = 1 / 2
+
+
 class Bias(NamedTuple):
     """Arrays are `(points, unknowns)`.
 
@@ -47,32 +60,32 @@ class Biases(NamedTuple):
 
 
 def measured_bias(
-    summary: Summary, stderr: np.ndarray, is_known: np.ndarray, halvings_beyond: int
+    summary: Summary, stderr: np.ndarray, is_known: np.ndarray, of_steps: Decay
 ) -> Biases:
-    """The bias of a run's estimates, which have this standard error unless `u` is known.
-
-    Their steps are halved `halvings_beyond` times more than the shortest that were measured.
-    """
+    """The bias of a run's estimates, which have this standard error unless `u` is known."""
     return Biases(
-        _bias(summary.levels, 0, summary, stderr, is_known),
-        _bias(summary.steps, halvings_beyond, summary, stderr, is_known),
+        _bias(summary.levels, Decay(), summary, stderr, is_known),
+        _bias(summary.steps, of_steps, summary, stderr, is_known),
     )
 
 
-def _left_out(levels: Moments, beyond: int) -> tuple[np.ndarray, np.ndarray]:
+def _left_out(levels: Moments, decay: Decay) -> tuple[np.ndarray, np.ndarray]:
     """A bound on the sum of the levels that are left out, and the part of it that is no noise."""
-    size, noise = np.abs(levels.mean), levels.stderr
-    at_least, at_most = np.maximum(size - CLEAR * noise, 0), size + CLEAR * noise
+    size, noise, beyond = np.abs(levels.mean), levels.stderr, decay.beyond
+    at_least = np.maximum(size - CLEAR * noise, 0)
 
-    def rest(before: np.ndarray, last: np.ndarray) -> np.ndarray:
-        """Over the last level."""
-        fastest = FASTEST_OF_GIVEN_STEPS if beyond < 0 else 1 / 2
-        rho = np.clip(np.nan_to_num(last / before), fastest, SLOWEST)
+    def ratio(errors: float) -> np.ndarray:
+        """Of the two levels, with so many standard errors of each against it."""
+        last, before = (size + errors * noise)[..., 1], (size - errors * noise)[..., 0]
+        return np.asarray(np.nan_to_num(last / before.clip(0)))
+
+    def over_last(rho: np.ndarray) -> np.ndarray:
+        rho = np.clip(rho, FASTEST_OF_GIVEN_STEPS if beyond < 0 else 1 / 2, SLOWEST)
         return np.asarray(rho ** (1 + max(beyond, 0)) / (1 - rho))
 
-    factor = surely = rest(at_most[..., 0], at_least[..., 1])
-    if beyond > 0:  # an error in the ratio compounds, so it gets less benefit of the doubt
-        factor = rest((size + noise)[..., 0], (size - noise)[..., 1])
+    # Beyond the measured levels an error in the ratio compounds, so it gets less benefit of doubt.
+    likely = np.clip(decay.ratio, ratio(-1 if beyond > 0 else -CLEAR), ratio(1))
+    factor, surely = over_last(likely), over_last(ratio(-CLEAR))
     clear = np.maximum(surely * at_least[..., 1], FASTEST * at_least[..., 0] / 2 ** max(beyond, 0))
     bound = np.maximum(factor * (size + noise)[..., 1], clear)
     if beyond >= 0:
@@ -82,12 +95,12 @@ def _left_out(levels: Moments, beyond: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _bias(
-    levels: Moments | None, beyond: int, summary: Summary, stderr: np.ndarray, is_known: np.ndarray
+    levels: Moments | None, decay: Decay, summary: Summary, stderr: np.ndarray, is_known: np.ndarray
 ) -> Bias:
     zeros = np.zeros_like(stderr)
     if levels is None:
         return Bias(zeros, zeros, zeros, zeros)
-    bound, clear = (np.where(is_known[..., None], 0.0, each) for each in _left_out(levels, beyond))
+    bound, clear = (np.where(is_known[..., None], 0.0, each) for each in _left_out(levels, decay))
 
     of_slope = zeros
     if summary.slope is not None:

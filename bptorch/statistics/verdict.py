@@ -13,7 +13,7 @@ import numpy as np
 
 from bptorch.diagnostics.findings import Findings
 from bptorch.statistics import doubts as words
-from bptorch.statistics.bias import Biases, measured_bias
+from bptorch.statistics.bias import Biases, Decay, measured_bias
 from bptorch.statistics.doubts import Doubt
 from bptorch.statistics.moments import Moments
 from bptorch.statistics.summary import Channel, Summary
@@ -69,12 +69,11 @@ def judge(
     summary: Summary,
     findings: Findings,
     tolerance: Callable[[np.ndarray], np.ndarray],
-    halvings_beyond: int = 0,
+    of_steps: Decay,
 ) -> Verdict:
     """Apply every check to the value, and the checks on the samples to the gradient too.
 
-    `tolerance` gives the error that is good enough for a value, or 0. `halvings_beyond` is as for
-    `measured_bias`.
+    `tolerance` gives the error that is good enough for a value, or 0.
     """
     moments = summary.value.moments
     with np.errstate(all="ignore"):
@@ -83,7 +82,7 @@ def judge(
         floor = ROUNDING * findings.epsilon * size + findings.error_from_time
         stderr = np.hypot(np.maximum(moments.stderr, floor), findings.error_from_network)
         value = moments.mean + findings.surrogate
-        bias = measured_bias(summary, stderr, findings.is_known, halvings_beyond)
+        bias = measured_bias(summary, stderr, findings.is_known, of_steps)
         is_within = stderr + bias.bound <= tolerance(value)
         checks = _checks(summary, findings, stderr, floor)
         doubts = []

@@ -373,7 +373,7 @@ class Formula:
 
     def _follow(self, paths: Paths, s: Tensor, is_paired: bool) -> tuple[Stop, Tensor]:
         """The paths after a time `s`, and their `Gamma`. A pair parts at the last step."""
-        whole = torch.minimum((s / paths.h).floor(), paths.cells - 1)
+        whole = torch.minimum((s / paths.h).nan_to_num_(0.0).floor(), paths.cells - 1)  # 0 / 0 at T
         last, Gamma, _ = self._cross(paths, whole, self.kernel.noise, with_integral=False)
         last = self.linearised(last)
         rest = torch.minimum(s - whole * paths.h, last.h).clamp_min(0)

@@ -41,12 +41,14 @@ class Levels(NamedTuple):
         first: the halvings of the first level.
         rates: samples of each `D_l` per tree.
         measured: the `l` of the first of them, if they only measure the bias.
+        ratio: by which their means fall, as far as the pilot saw.
         trees_with_graph: the most in a batch whose steps autograd keeps.
     """
 
     first: int
     rates: tuple[float, ...]
     measured: int | None = None
+    ratio: float = 1 / 2
     trees_with_graph: int = 1
 
     @classmethod

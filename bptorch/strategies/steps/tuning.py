@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bptorch.paths.budget import particle_size
+from bptorch.statistics.bias import SLOWEST
 from bptorch.strategies.allocation import Part, allocated, total
 from bptorch.strategies.base import Pilot, Strategy
 from bptorch.strategies.sizing import MOST_TREES, power_of_two
@@ -95,6 +96,7 @@ class Search:
             levels, work = Levels.fewest(is_given), 1.0
         else:
             levels, (_, work, _) = self._plan(is_given)
+            levels = levels._replace(ratio=self._ratio())
 
         # Work and memory double with each halving.
         largest = max(rate * 2**level for level, rate in [(levels.first, 1.0), *levels.differences])
@@ -138,21 +140,31 @@ class Search:
         """That the run would end with."""
         return math.sqrt(tree.variance * len(self.pilot.paths.query) / self._trees_in_run(tree))
 
+    def _last_resolved(self) -> int | None:
+        """The last `l` for which `D_l` and `D_(l-1)` stand out of their noise, with one sign."""
+        for m in reversed(range(2, len(self.found))):
+            before, last = self.found[m - 1 : m + 1]
+            if min(before.size(-RESOLVED), last.size(-RESOLVED)) > 0:
+                return m if np.mean(before.mean * last.mean) > 0 else None
+        return None
+
+    def _ratio(self) -> float:
+        """Of those two, less half its error. It is 1/2 for a bias of the first order."""
+        if (m := self._last_resolved()) is None:
+            return 1 / 2
+        return min(max(self.found[m].size(-1 / 2) / self.found[m - 1].size(1 / 2), 1 / 2), SLOWEST)
+
     def _one_deep_level(self) -> _Plan | None:
         """If twins part, and the pilot has gone past the last level whose mean it resolves."""
-        resolved = [k for k, level in enumerate(self.found) if k and level.size(-RESOLVED) > 0]
-        if len(resolved) < 2 or resolved[-1] + 1 == len(self.found):
+        m, rho = self._last_resolved(), self._ratio()
+        if m is None or m + 1 == len(self.found):
             return None
-        m = resolved[-1]
         before, last, after = self.found[m - 1 : m + 2]
-        if resolved[-2] != m - 1 or not np.mean(before.mean * last.mean) > 0:
-            return None
         if self.found[-1].D.variance < before.D.variance * PARTING ** (len(self.found) - m):
             return None
-        rho = max(last.size(-RESOLVED) / before.size(RESOLVED), 1 / 2)
         variance = float(np.mean([level.P.variance for level in self.found[m - 1 :]]))
         best, least_error = None, math.inf
-        for first in range(m + 1, MOST_HALVINGS + 1) if rho < 1 else ():
+        for first in range(m + 1, MOST_HALVINGS + 1):
             work = after.P.work * 2 ** (first - m - 1)
             tree = Part(variance, work * (1 + sum(MEASURING_SHARES)))
             bias, stderr = last.size() * rho ** (first - m + 1) / (1 - rho), self._stderr(tree)
