@@ -223,7 +223,7 @@ def test_every_tensor_is_made_on_the_callers_device(name, strategy, monkeypatch,
     monkeypatch.setattr(threads, "ThreadPoolExecutor", lambda *_: None)
     surrogate = (lambda t, x: x.sum(-1).sin() / 9) if name == "brownian" else None
     trees = 2.5e4 if name == "brownian" else 500
-    times = TIMES + 0.27 if name == "euler" else TIMES * 2
+    times = TIMES / 10 + 0.545 if name == "euler" else TIMES * 2
     with torch.device("meta"), NoStrayTensors():
         result = bp.estimate(
             manufactured(name), X, times, trees=trees, strategy=strategy, gradient=True,

@@ -250,7 +250,8 @@ def test_the_command_line_saves_the_network_and_uses_it_again(cli, impatient):
 
 @pytest.mark.parametrize("stop", [{"rtol": 1e-3}, {"max_seconds": 1}])
 def test_a_problem_that_trees_solve_is_not_learned(stop):
-    assert bp.estimate(bp.load("sine_gordon"), seed=1, **stop).surrogate is None
+    with helpers.no_warnings():  # a busy machine may leave no time for a further level
+        assert bp.estimate(bp.load("sine_gordon"), seed=1, **stop).surrogate is None
 
 
 def test_a_call_without_a_tolerance_never_trains_and_says_how_to_ask():

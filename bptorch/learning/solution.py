@@ -52,7 +52,7 @@ class Solution(nn.Module, Learned):
         A system adds a last axis for its unknowns.
         """
         t, x, shape = self._flat(t, x)
-        return self._columns(t, x).reshape(*shape, *self._system_axis)
+        return self._columns(t, x).reshape(shape + self._system_axis)
 
     def gradient(self, t: Any, x: Any) -> Tensor:
         """`Dv`, with a last axis of length `d`."""
