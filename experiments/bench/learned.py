@@ -13,6 +13,8 @@ import bptorch as bp
 from bench.measuring import outcome, with_peak_memory
 from bptorch.problems.problem import exact_solution
 
+STEPS = 20  # of training, that are timed
+
 
 def _in_high_dimension(name: str) -> list[str]:
     dim = 1000
@@ -23,13 +25,13 @@ def _in_high_dimension(name: str) -> list[str]:
         logs = stats.chi2.logpdf(r, dim) - 10 * np.log((1 + 2 * r) / 2)
         exact = -(special.logsumexp(logs) + math.log(r[1] - r[0])) / 10
     problem = bp.load(name, dim=dim)
-    began = time.perf_counter()
-    v = bp.learn(problem, steps=30, seed=1)
-    step = (time.perf_counter() - began) / 30
-    result = bp.estimate(
-        problem, rtol=1e-3, max_seconds=120, surrogate=v, strategy="guided", seed=1
-    )
-    return [*outcome(result, exact), f"{step:.2f}"]
+    seconds_a_step = []
+    for each in (bp.load(name), problem):
+        began = time.perf_counter()
+        bp.learn(each, steps=STEPS, seed=1)
+        seconds_a_step.append(f"{(time.perf_counter() - began) / STEPS:.2f}")
+    result = bp.estimate(problem, rtol=1e-3, max_seconds=120, seed=1)
+    return [*outcome(result, exact), " / ".join(seconds_a_step)]
 
 
 def _alone(name: str, low: float, high: float) -> list[str]:
@@ -59,7 +61,7 @@ def run() -> None:
         (name, *with_peak_memory(_in_high_dimension, name)) for name in ("wave_2", "hjb_10")
     )
     rows = ([f"`{name}`, d = 1000", *row, f"{peak:.0f}"] for name, row, peak in measured)
-    table([*header, "Seconds a step", "Peak MB"], rows)
+    table([*header, "Seconds a step, d = 100 / 1000", "Peak MB"], rows)
     table(
         ["Problem", "Region", "Root mean square error", "Seconds"],
         (_alone(*each) for each in [("wave_2", -1, 1), ("bounded_10", 0, 2)]),
