@@ -54,25 +54,26 @@ class Job:
         strategy = self.strategy.with_less_bias()
         if strategy is None:
             return None
-        return self._again(known_trees, strategy=strategy, refinements=self.refinements + 1)
+        return self.for_trees(known_trees, strategy=strategy, refinements=self.refinements + 1)
 
     def with_shorter_steps(self, known_trees: int) -> "Job | None":
         """The same, with one more level of steps."""
         levels = self.levels and self.levels.with_one_more()
         if levels is None:
             return None
-        return self._again(known_trees, levels=levels, halvings=self.halvings + 1)
+        return self.for_trees(known_trees, levels=levels, halvings=self.halvings + 1)
 
     def in_a_hurry(self, first_round: int) -> "Job":
         """The job for a run that has time for a few trees only."""
         return dataclasses.replace(
             self,
-            schedule=dataclasses.replace(self.schedule, first_round=first_round),
+            schedule=dataclasses.replace(self.schedule, first_round=first_round, known_trees=0),
             strategy=self.strategy.in_a_hurry(),
             levels=self.levels and Levels.fewest(self.model.has_given_step),
         )
 
-    def _again(self, known_trees: int, **changes: Any) -> "Job":
+    def for_trees(self, known_trees: int, **changes: Any) -> "Job":
+        """The job with groups for a run of so many trees a point."""
         schedule = dataclasses.replace(self.schedule, known_trees=known_trees)
         return dataclasses.replace(self, schedule=schedule, **changes)
 

@@ -29,6 +29,9 @@ TaskMapper = Callable[[Job, Iterable[Task], Callable[[], bool]], Iterator[tuple[
 #: these seconds, before it is given up for the smallest one.
 GRACE_SHARE, GRACE_SECONDS = 0.1, 0.3
 REFINING_SHARE = 0.6  # of `max_seconds`, after which a run no longer starts again for its bias
+#: A run that only the clock ends plans its groups after between these shares of its time. Its first
+#: rounds are small and slow, so it plans for a pace that is `PLANNED_PACE` times theirs.
+PLANNING_SHARES, PLANNED_PACE = (0.03, 0.1), 2.0
 PACE_KNOWN = 0.1  # the share of `max_seconds` after which a first round's pace is believed
 
 
@@ -38,7 +41,8 @@ class Runner:
 
     The clock has no say in it until it is clear that `max_seconds` will end it. If some point would
     lack an error bar by then, the run starts again with a smaller first round and smaller groups.
-    It also starts again, with one more level, if its bias is too large beside its error bar.
+    It also starts again, with one more level, if its bias is too large beside its error bar, and
+    once with larger groups, if only the clock ends it.
 
     Attributes:
         state: the finished rounds. It is up to date whenever `run` returns or raises.
@@ -91,6 +95,7 @@ class Runner:
         if self.checkpoint:
             self.state = self.checkpoint.state
             if self.state:
+                self.job = self.job.for_trees(self.state.known_trees)
                 for _ in range(self.state.refinements):
                     self.job = self.job.refined(self.state.known_trees) or self.job
                 for _ in range(self.state.halvings):
@@ -127,6 +132,8 @@ class Runner:
                         return refined
                 if is_fresh and (smaller := self._smaller_first_round(task, began)):
                     return self.job.in_a_hurry(smaller)
+                if is_fresh and is_round_done and (planned := self._planned(began)):
+                    return planned
                 self._save()
                 self._show(progress, task)
                 if self._is_overdue():
@@ -148,7 +155,7 @@ class Runner:
         return self.state is not None and self._work(self.state.summary) < LEAST_WORK
 
     def _offer_to_give_way(self, summary: Summary, ends: bool) -> None:
-        was_met = self.job.schedule.known_trees and not ends
+        was_met = self.goal.has_tolerance and self.job.schedule.known_trees and not ends
         if (self.goal.has_tolerance or self.goal.max_seconds) and not was_met:
             verdict, work = self.verdict(summary), self._work(summary)
             self.give_way(self.goal.work_left(verdict, summary.trees, work, ends))
@@ -156,7 +163,8 @@ class Runner:
     def _refined(self, summary: Summary, ends: bool) -> Job | None:
         """The job with one more level, if the bias calls for it and there is time."""
         is_late = self.job.schedule.first_round or self.stopwatch.has_used(REFINING_SHARE)
-        if is_late or not (summary.levels or summary.steps):
+        is_unsure = summary.value.moments.groups < LEAST_GROUPS and not ends
+        if is_late or is_unsure or not (summary.levels or summary.steps):
             return None
         verdict, work = self.verdict(summary), self._work(summary)
         return Standing(self.job, self.goal, verdict, summary.trees, work, ends).refined()
@@ -194,6 +202,23 @@ class Runner:
             return None
         affordable = min(int((limit - now) / 2 / seconds_per_tree), FEWEST_GROUPS)
         return max(affordable, self._fewest_trees)
+
+    def _planned(self, began: float) -> Job | None:
+        """The job with groups for the trees that the clock will allow, if it alone ends the run.
+
+        Groups would otherwise grow with the run, and each small one adds as much error as a large.
+        """
+        goal, schedule, now = self.goal, self.job.schedule, self.stopwatch.seconds
+        if goal.trees or goal.has_tolerance or schedule.known_trees or schedule.first_round:
+            return None
+        assert self.state is not None
+        time_left, done = self.stopwatch.at_share(1.0) - now, self.state.summary.trees
+        if not PLANNING_SHARES[0] * time_left < now - began < PLANNING_SHARES[1] * time_left:
+            return None
+        trees = int(PLANNED_PACE * done * time_left / (now - began))
+        if self.job.group_size(trees) <= 2 * self.job.group_size(3 * done):
+            return None
+        return self.job.for_trees(trees)
 
     @property
     def _fewest_trees(self) -> int:

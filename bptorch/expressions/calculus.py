@@ -42,15 +42,21 @@ def pull_back(
 
 def gradient(values: Tensor, x: Tensor, create_graph: bool) -> Tensor:
     """The gradient of each of `values` in its own row of `x`."""
-    return pull_back([values], [torch.ones_like(values)], x, create_graph)
+    return gradients(values, [x], create_graph)[0]
 
 
 def gradients(values: Tensor, inputs: Sequence[Tensor], create_graph: bool) -> Sequence[Tensor]:
     """`gradient` in each of several inputs, by one backward pass."""
     if not values.requires_grad:
         return [torch.zeros_like(each) for each in inputs]
-    with torch.inference_mode(False):
-        ones = torch.ones_like(values)
+    # By their sum: given cotangents, torch imports SymPy, which takes half a second.
+    with torch.inference_mode(False), torch.enable_grad():
         return torch.autograd.grad(
-            values, inputs, ones, True, create_graph, allow_unused=True, materialize_grads=True
+            values.sum(),
+            inputs,
+            None,
+            True,
+            create_graph,
+            allow_unused=True,
+            materialize_grads=True,
         )

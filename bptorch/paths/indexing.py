@@ -1,5 +1,7 @@
 """Index operations that are fast on the CPU and deterministic on every device."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -36,10 +38,22 @@ def inverse(order: Tensor) -> Tensor:
 
 def repeat_rows(counts: Tensor) -> Tensor:
     """Each index `i`, `counts[i]` times."""
+    if counts.device.type != "cpu":
+        return repeat_each([counts])[0]
     rows = where_true(counts > 0)
     if int(counts.sum(dtype=torch.int64)) == rows.shape[0]:  # every count is 0 or 1
         return rows
     return rows.index_select(0, torch.repeat_interleave(counts.index_select(0, rows).long()))
+
+
+def repeat_each(counts: Sequence[Tensor]) -> list[Tensor]:
+    """`repeat_rows` for each. Off the CPU, the host waits for the device only once for them all."""
+    if not counts or counts[0].device.type == "cpu":
+        return [repeat_rows(each) for each in counts]
+    whole = [each.nan_to_num(0.0, 0.0, 0.0).long() for each in counts]
+    totals = torch.stack([each.sum() for each in whole]).tolist()
+    pairs = zip(whole, totals, strict=True)
+    return [torch.repeat_interleave(each, output_size=total) for each, total in pairs]
 
 
 def multiply_by(totals: Tensor, rows: Tensor, values: Tensor) -> Tensor:

@@ -4,38 +4,60 @@ The direction numbers are Joe and Kuo's, as torch ships them.
 """
 
 import functools
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from bptorch.paths.frames import Frame, from_words, turned
 from bptorch.paths.noise import Noise, to_normal, to_uniform
 
 MAX_COLUMNS = torch.quasirandom.SobolEngine.MAXDIM
+DIGIT = 7  # bits of a point's index that one small table covers
+#: The columns that are kept for times, counts and a frame. The rest of a vector takes later ones.
+LEADING_COLUMNS = 64
+#: Normals in a vector, up to which a child's are all worth columns of its parent's points.
+FEW_NORMALS = 8
 
 
 @functools.lru_cache(maxsize=8)
-def _direction_numbers(columns: int) -> np.ndarray:
-    """`(columns, bits)`, aligned to the top of 32-bit words."""
+def _direction_numbers(columns: int, device: torch.device) -> Tensor:
+    """`(bits, columns)`, aligned to the top of 32-bit words."""
     engine = torch.quasirandom.SobolEngine(columns)
-    numbers = engine.sobolstate.cpu().numpy() << (32 - engine.MAXBIT)
-    return numbers.astype(np.uint32).view(np.int32)
+    numbers = engine.sobolstate.cpu().numpy().T << (32 - engine.MAXBIT)
+    return torch.from_numpy(numbers.astype(np.uint32, order="C").view(np.int32)).to(device)
 
 
-def sobol_words(rows: int, start: int, stop: int) -> Tensor:
-    """Columns `start:stop` of the first `rows` Sobol points, as the top 32 bits of each entry.
+@functools.lru_cache(maxsize=16)
+def _digit_table(digit: int, columns: int, device: torch.device) -> Tensor:
+    """The points whose index has no other digit than this one.
 
     Point `i` is the exclusive or of the direction numbers of the bits of `i`, so each bit doubles
     the table.
     """
+    table = torch.zeros(1, columns, dtype=torch.int32, device=device)
+    for numbers in _direction_numbers(columns, device)[digit * DIGIT : (digit + 1) * DIGIT]:
+        table = torch.cat([table, table ^ numbers])
+    return table
+
+
+def shifted_sobol(flips: Tensor, rows: int, start: int) -> Tensor:
+    """The first `rows` points from column `start` on, for each row of `flips` `(groups, columns)`.
+
+    They are made on the device of `flips`, as words `(groups, rows, columns)` of its width.
+    """
+    stop = start + flips.shape[1]
     cached_columns = min(MAX_COLUMNS, 1 << max(8, stop.bit_length()))
-    directions = _direction_numbers(cached_columns)[start:stop]
-    bits = (rows - 1).bit_length()
-    table = np.zeros((1 << bits, stop - start), dtype=np.int32)
-    for bit in range(bits):
-        np.bitwise_xor(table[: 1 << bit], directions[:, bit], out=table[1 << bit : 2 << bit])
-    return torch.from_numpy(table[:rows])
+    words = flips[:, None]
+    for digit in reversed(range(max(1, -(-(rows - 1).bit_length() // DIGIT)))):
+        values = -(-rows >> digit * DIGIT)  # that this digit and the higher ones take together
+        table = _digit_table(digit, cached_columns, flips.device)[:values, start:stop]
+        if flips.dtype == torch.int64:
+            table = table.long() << 32
+        words = (words[:, :, None] ^ table).flatten(1, 2)[:, :values]
+    return words
 
 
 class SobolNoise:
@@ -43,7 +65,7 @@ class SobolNoise:
 
     Each call takes fresh columns of the Sobol sequence and flips their bits at random, once per
     group. A row alone is then exactly a row of independent draws, so estimates stay unbiased, while
-    the errors of a group's rows largely cancel.
+    the errors of a group's rows largely cancel. With a `frame`, normals are made in that.
 
     A jump of the integrand then falls in the same stratum in every group, so a group's error takes
     two values, and a run may never see the rarer one. Rough draws, of the uniforms that give times
@@ -58,37 +80,83 @@ class SobolNoise:
         size: int,
         rough_times: bool = False,
         rough_steps: bool = False,
+        frame: Frame | None = None,
     ) -> None:
         self._noise = noise
         self._groups = groups
         self._size = size
-        self._columns_used = 0
         self._rough_times = rough_times
         self._rough_steps = rough_steps
+        self._frame = frame
+        self._used = self._later_used = 0  # columns
+        self._flips: Callable[[int], Tensor] | None = None  # of a leading column, for each group
 
-    def _words(self, columns: int, rough: bool) -> Tensor:
-        start = self._columns_used
-        stop = self._columns_used = start + columns
-        if stop > MAX_COLUMNS or self._size == 1:
+    def nets(self, children: int, size: int, frame: Frame | None, rows: int) -> Iterator["Source"]:
+        """For so many rows at a time, a group of `size` rows for each of a row's children.
+
+        The flips of their leading columns are this source's next points. Those are as random as
+        any, and make the errors of one net cancel those of the others.
+        """
+
+        @functools.cache
+        def of_all(column: int) -> Tensor:
+            return self._leading(children, rough=False).mT
+
+        def flips(some: slice, column: int) -> Tensor:
+            return of_all(column)[some].flatten()
+
+        total = self._groups * self._size
+        for first in range(0, total, rows):
+            some = slice(first, min(first + rows, total))
+            nets = SobolNoise(self._noise, (some.stop - first) * children, size, frame=frame)
+            nets._flips = functools.partial(flips, some)
+            yield nets
+
+    def uniform(self, rows: int) -> Tensor:
+        """One uniform per row."""
+        return to_uniform(self._fresh(1, self._rough_times)[:, 0], self._noise.dtype)
+
+    def normal(self, rows: int, columns: int) -> Tensor:
+        """`columns` standard normals per row."""
+        frame, dtype = self._frame, self._noise.dtype
+        if frame is None or not frame.fits(columns):
+            return to_normal(self._fresh(columns, self._rough_steps), dtype)
+        leading = self._leading(frame.columns, self._rough_steps)
+        if frame.is_all and not frame.extremes:
+            return turned(frame, leading, self._noise.normal(rows, columns))
+        return from_words(frame, leading, self._later(columns, rough=False), dtype)
+
+    def _leading(self, columns: int, rough: bool) -> Tensor:
+        """Words `(columns, rows)`. Loops over a short last axis would be slow."""
+        return torch.stack([self._fresh(1, rough)[:, 0] for _ in range(columns)])
+
+    def _fresh(self, columns: int, rough: bool) -> Tensor:
+        """Words `(rows, columns)` from the first columns that are left."""
+        if self._later_used and self._used + columns > LEADING_COLUMNS:
+            return self._later(columns, rough)
+        self._used += columns
+        return self._words(self._used - columns, columns, rough)
+
+    def _later(self, columns: int, rough: bool) -> Tensor:
+        start = max(self._later_used, self._used, LEADING_COLUMNS)
+        self._later_used = start + columns
+        return self._words(start, columns, rough)
+
+    def _words(self, start: int, columns: int, rough: bool) -> Tensor:
+        if start + columns > MAX_COLUMNS:
             return self._noise.words(self._groups * self._size, columns)
-        flips = self._noise.words(self._groups, 1, columns)
-        table = sobol_words(self._size, start, stop).to(flips.device)
-        if flips.dtype == torch.int64:
-            table = table.long() << 32
-        words = table ^ flips
+        if self._flips and columns <= FEW_NORMALS and start < LEADING_COLUMNS:
+            flips = torch.stack([self._flips(start + k) for k in range(columns)], 1)
+        else:
+            flips = self._noise.words(self._groups, columns)
+        if self._size == 1:
+            return flips
+        words = shifted_sobol(flips, self._size, start)
         if rough:
             stratum = 2 ** (8 * words.element_size() - (self._size - 1).bit_length())
             words ^= self._noise.words(*words.shape).bitwise_and_(stratum - 1)
             words += self._noise.words(self._groups, 1, columns)  # it wraps around
-        return words.view(-1, columns)
-
-    def uniform(self, rows: int) -> Tensor:
-        """One uniform per row."""
-        return to_uniform(self._words(1, self._rough_times)[:, 0], self._noise.dtype)
-
-    def normal(self, rows: int, columns: int) -> Tensor:
-        """`columns` standard normals per row."""
-        return to_normal(self._words(columns, self._rough_steps), self._noise.dtype)
+        return words.reshape(-1, columns)
 
 
 class PrincipalSteps:

@@ -3,6 +3,7 @@
 `docs/extending.md` lists the members that are public. The built-in strategies use the others too.
 """
 
+import functools
 import itertools
 import math
 from abc import ABC, abstractmethod
@@ -13,10 +14,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bptorch.diagnostics import directions
 from bptorch.diagnostics.findings import Divergence, Mapper
 from bptorch.diagnostics.shares import Share
 from bptorch.diagnostics.survey import Survey
 from bptorch.paths.budget import particle_size
+from bptorch.paths.frames import Frame
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.noise import Noise, Purpose
 from bptorch.problems.defect import DefectModel
@@ -32,6 +35,8 @@ from bptorch.strategies.sizing import batch_capacity
 TUNING_POINTS = 16  # of the query's points, at which pilot trees are grown
 SIZING_TREES = 64  # whose work tells the size of a batch
 SIZING_GROUP = 16
+#: The share of a run that a search for frames may take, and its overhead in numbers.
+FRAME_SHARE, FRAME_OVERHEAD = 0.1, 1e6
 
 
 @dataclass(frozen=True)
@@ -141,6 +146,18 @@ class Pilot:
         """A fresh batch of about `trees` trees in all, and at least two groups a point."""
         groups = max(2, trees // (group * len(self.points)))
         return Batch(self.kernel(), unknown, self.points, groups, group, gradient=False)
+
+    def can_afford_frames(self, run: float) -> bool:
+        """Whether a search for them pays in a run of this much work, or is made already."""
+        overhead = FRAME_OVERHEAD / particle_size(self.model.dim)
+        search = directions.MOVES * self.model.move_cost() + overhead
+        is_long = search * len(self.model.unknowns) <= FRAME_SHARE * run
+        return "frames" in vars(self) or (is_long and self.has_error_bar and not self.is_late())
+
+    @functools.cached_property
+    def frames(self) -> list[Frame | None]:
+        """For each unknown, the frame for its Sobol points, if it has one."""
+        return [directions.find_frame(self.kernel(), k, self.points) for k in self.model.unknowns]
 
     def capacity(self, strategy: "Strategy") -> int:
         """How many trees fill a batch, judged by the counted work of a few."""

@@ -17,7 +17,7 @@ FEWEST_GROUPS = 24  # that a small run is cut into, for the sake of its error ba
 #: Groups that share Sobol points, in a run. Larger ones cancel more error, and about this many give
 #: a steady error bar. A small run has fewer, in order to have `SMALLEST_GROUP` trees in each.
 GROUPS, SMALLEST_GROUP = 100, 16
-LARGEST_GROUP = 2**14  # beyond it a group no longer fits a batch, and rounds grow too coarse
+LARGEST_GROUP = 2**16  # beyond it a group seldom fits a batch, and rounds grow too coarse
 SMALL_RUN = 2**14  # trees, up to which a second batch for a remainder would be felt
 
 

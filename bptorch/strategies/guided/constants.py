@@ -81,6 +81,13 @@ TRIAL_GROUPS, TRIAL_LEVELS = 32, 2
 TRIAL_SHARE, MOST_TRIALS = 0.3, 7
 #: In a long run trials grow to so many numbers, and by this factor at most.
 STEADY_TRIAL, STEADIER = 8e7, 16
+#: With one cell, the share of the run that goes to measuring the parts without children, and about
+#: their work for each tree.
+LINEAR_SHARE, LINEAR_WORK = 0.03, 5.0
+#: One cell is kept if its whole loss is so many times less than a linear part's on plain numbers.
+SOBOL_GAIN = 2
+#: Trials end if the loss is so many times that of a rival.
+FAR_BEHIND = 30
 #: A remainder with under this share of the linear part's variance may be given longer cells.
 SLIGHT = 0.02
 #: The numbers that the last and largest trial may work through, in a second or so.

@@ -115,7 +115,8 @@ class Roots:
         functions = self.formula.f.equation.functions_of_f()
         rough_times = is_rough or any(each.may_jump and each.reads_t for each in functions)
         rough_times |= self.tuning.grid.clock is not None
-        return SobolNoise(self.batch.noise, groups, count, rough_times, self.own.g_jumps)
+        noise, own = self.batch.noise, self.own
+        return SobolNoise(noise, groups, count, rough_times, own.g_jumps, own.frame)
 
     def _by_group(self, samples: Tensor) -> Tensor:
         return samples[:, 0].unflatten(0, (len(self.batch.points), self.batch.groups, -1))

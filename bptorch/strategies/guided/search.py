@@ -12,11 +12,12 @@ from bptorch.problems.surrogate import KnownGenerator
 from bptorch.strategies.base import Pilot
 from bptorch.strategies.guided import constants
 from bptorch.strategies.guided.majorant import nonlinear_growth
+from bptorch.strategies.guided.roots import PATHS_PER_ROOT
 from bptorch.strategies.guided.survey import first_tuning, lean_floors
 from bptorch.strategies.guided.trees import nonlinearities
-from bptorch.strategies.guided.trials import Trial, trial
+from bptorch.strategies.guided.trials import Draw, Trial, linear_parts, trial
 from bptorch.strategies.guided.tuning import Tuning
-from bptorch.strategies.sizing import power_of_two
+from bptorch.strategies.sizing import batch_capacity, power_of_two
 
 Change = Callable[[Tuning], Tuning]
 
@@ -38,48 +39,110 @@ def search(pilot: Pilot, rival_loss: float = math.inf) -> Found:
 
     if tuning.grid.cells >= constants.HARD_CELLS and not isinstance(pilot.model, DefectModel):
         pilot.give_way(math.inf)
-    size = _trial_trees(pilot, tuning)
-    best = trial(pilot, tuning, size)
-    spent, trials = _cost(pilot, best), 1
+    trials = Trials(pilot, _in_frames(pilot, tuning, run=0.0), rival_loss)
     if rival_loss == math.inf:  # trials seldom gain more than this
-        pilot.give_way(work_of_run(pilot, best) / constants.LARGEST_GAIN)
-
-    def can_afford(factor: float) -> bool:
-        run = best.trees * best.tree.work
-        is_within = (
-            spent + _cost(pilot, best) + (factor - 1) * best.work <= constants.TRIAL_SHARE * run
-        )
-        return is_within and not pilot.is_late() and best.loss < 30 * rival_loss
+        pilot.give_way(work_of_run(pilot, trials.best) / constants.LARGEST_GAIN)
 
     is_hard = tuning.grid.cells >= constants.HARD_CELLS  # where a trial often misses the tail
-    is_amplified = is_hard or best.amplification > constants.AMPLIFICATION
+    is_amplified = is_hard or trials.best.amplification > constants.AMPLIFICATION
     if is_amplified and _multiplies_gradients_of_a_network(pilot):
-        return Found(_shallow(best), None, False)
+        return Found(_shallow(trials.best), None, False)
 
-    # A long run of cheap trees can afford trials that are less a matter of luck.
-    factor = power_of_two(min(constants.STEADY_TRIAL / _numbers(pilot, best), constants.STEADIER))
-    if factor > 1 and can_afford(factor * constants.MOST_TRIALS):
-        size *= factor
-        best = trial(pilot, tuning, size)
-        spent += _cost(pilot, best)
-
+    trials.steady()
     for change in _changes(pilot):
-        while trials < constants.MOST_TRIALS and can_afford(2):
-            changed = change(best.tuning)
-            # Longer cells give a remainder that matters a heavier tail, which a trial flatters.
-            is_coarser = 1 < changed.grid.cells < best.tuning.grid.cells
-            if changed == best.tuning or (is_coarser and best.amplification > constants.SLIGHT):
-                break
-            other = trial(pilot, changed, size)
-            spent, trials = spent + _cost(pilot, other), trials + 1
-            if not other.loss < constants.GAIN * best.loss:
-                break
-            best = other
-    for factor in (64, 16, 4, 2):  # larger groups are more like the run's own
-        if can_afford(factor) and factor * _numbers(pilot, best) <= constants.LARGEST_TRIAL:
-            best = trial(pilot, best.tuning, factor * size)
-            break
-    return Found(best.tuning, best, False)
+        trials.improve(change)
+    trials.finish()
+    return Found(trials.best.tuning, trials.best, False)
+
+
+class Trials:
+    """The trials of one search, within a share of the run's work. `best` is the best so far."""
+
+    def __init__(self, pilot: Pilot, first: Tuning, rival_loss: float) -> None:
+        self._pilot, self._rival_loss = pilot, rival_loss
+        self._size = _trial_trees(pilot, first)
+        self._spent, self._changes_tried = 0.0, 0
+        self._linear: list[list[Draw]] | None = None
+        self._linear_size = 0
+        self.best = self._trial(first)
+
+    def _trial(self, tuning: Tuning) -> Trial:
+        linear = self._linear if self._size < self._linear_size else None
+        tried = trial(self._pilot, tuning, self._size, linear)
+        self._spent += _cost(self._pilot, tried)
+        return tried
+
+    @property
+    def _run(self) -> float:
+        return self.best.trees * self.best.tree.work
+
+    def _can_afford(self, factor: float) -> bool:
+        """Whether there is room for a trial with so many times the trees."""
+        pilot, best = self._pilot, self.best
+        cost = _cost(pilot, best) + (factor - 1) * best.work
+        is_within = self._spent + cost <= constants.TRIAL_SHARE * self._run
+        may_win = best.loss < constants.FAR_BEHIND * self._rival_loss
+        return is_within and may_win and not pilot.is_late()
+
+    def steady(self) -> None:
+        """In a long run of cheap trees, find a frame, and make trials less a matter of luck."""
+        pilot, before = self._pilot, (self.best.tuning, self._size, self._linear)
+        tuning = _in_frames(pilot, self.best.tuning, self._run)
+        if tuning.grid.cells == 1:
+            self._measure_linear_parts(tuning)
+        numbers = _numbers(pilot, self.best)
+        factor = power_of_two(min(constants.STEADY_TRIAL / numbers, constants.STEADIER))
+        while factor > 1 and not self._can_afford(factor * constants.MOST_TRIALS):
+            factor //= 2
+        self._size *= factor
+        if (tuning, self._size, self._linear) != before:
+            self.best = self._trial(tuning)
+
+    def _measure_linear_parts(self, tuning: Tuning) -> None:
+        """Once for all trials, in large groups. In small ones they would hide all the rest."""
+        pilot = self._pilot
+        work = constants.LINEAR_WORK * pilot.model.move_cost() * len(pilot.model.unknowns)
+        most = batch_capacity(pilot.points.x, 1.0, PATHS_PER_ROOT)
+        trees = power_of_two(min(constants.LINEAR_SHARE * self._run / work, most))
+        if trees > 2 * self._size and not (pilot.is_late() or isinstance(pilot.model, DefectModel)):
+            self._linear, self._linear_size = linear_parts(pilot, tuning, trees), trees
+            self._spent += trees * work
+
+    def improve(self, change: Change) -> None:
+        """Make a change again and again, while it gains."""
+        while self._changes_tried < constants.MOST_TRIALS - 1 and self._can_afford(2):
+            changed = change(self.best.tuning)
+            if changed == self.best.tuning or not self._may_have(changed.grid.cells):
+                return
+            other = self._trial(changed)
+            self._changes_tried += 1
+            if not other.loss < constants.GAIN * self.best.loss:
+                return
+            self.best = other
+
+    def _may_have(self, cells: int) -> bool:
+        best, now = self.best, self.best.tuning.grid.cells
+        if now == 1 < cells:  # that gives up most of what Sobol points gain
+            return constants.SOBOL_GAIN * best.loss > best.without_sobol
+        # Longer cells give a remainder that matters a heavier tail, which a trial flatters.
+        return not (1 < cells < now and best.amplification > constants.SLIGHT)
+
+    def finish(self) -> None:
+        """A last trial with larger groups, which are more like the run's own."""
+        for factor in (64, 16, 4, 2):
+            numbers = factor * _numbers(self._pilot, self.best)
+            if self._can_afford(2 * factor) and numbers <= constants.LARGEST_TRIAL:
+                self._size *= factor
+                self.best = self._trial(self.best.tuning)
+                return
+
+
+def _in_frames(pilot: Pilot, tuning: Tuning, run: float) -> Tuning:
+    """With each unknown's frame, if a run of this much work can afford to look for them."""
+    if not pilot.can_afford_frames(run):
+        return tuning
+    pairs = zip(tuning.unknowns, pilot.frames, strict=True)
+    return tuning._replace(unknowns=tuple(own._replace(frame=frame) for own, frame in pairs))
 
 
 def _multiplies_gradients_of_a_network(pilot: Pilot) -> bool:

@@ -17,9 +17,10 @@ So `D_0 + ... + D_l` has the mean of a remainder with children `U_l`. Each level
 the variance in its children, and goes one generation deeper.
 """
 
+import itertools
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -186,7 +187,9 @@ class GuidedTrees:
         for unknown, gradient in formula.f.children.items():
             start = self.formulas[unknown].start(families.time_left, families.x)
             of_children = Kind(kind.rank, unknown, gradient, start.ghosts)
-            children[unknown] = self._children(start.repeated(formula.f.degree), of_children)
+            children[unknown] = self._children(
+                start, formula.f.degree, of_children, source if rows is None else None
+            )
         return Node(requests, formula.branching(arrival), children, rows)
 
     def _split_and_roulette(self, arrival: Arrival) -> tuple[Arrival, Tensor]:
@@ -200,9 +203,9 @@ class GuidedTrees:
         rows = repeat_rows(self.kernel.noise.uniform(len(q)).add_(q).floor_())
         return arrival.copies(rows, 1 / take(q, rows)), rows
 
-    def _children(self, start: Paths, kind: Kind) -> Children:
-        level = 0 if self.tuning.is_exact else kind.rank
-        linear = self._linear_parts(start, kind, level)
+    def _children(self, parents: Paths, K: int, kind: Kind, source: Source | None) -> Children:
+        level, start = 0 if self.tuning.is_exact else kind.rank, parents.repeated(K)
+        linear = self._linear_parts(start, K, kind, level, source)
         if not self.formulas[kind.unknown].f.reads:
             return Children(linear, [])
         if not self.tuning.is_exact:
@@ -220,17 +223,22 @@ class GuidedTrees:
         request = Request(kind._replace(rank=kind.rank - 1), start[rows])
         return Children(linear, [request], rows, take(q, rows))
 
-    def _linear_parts(self, start: Paths, kind: Kind, level: int) -> Tensor:
+    def _linear_parts(
+        self, start: Paths, K: int, kind: Kind, level: int, of_parents: Source | None
+    ) -> Tensor:
         """Each child's paths share Sobol points, of which each block is a net of its own."""
         formula, count = self.formulas[kind.unknown], self.tuning.paths * BLOCKS**level
         numbers = 2 * count * start.ghosts * particle_size(self.kernel.model.dim)
-        step = max(1, CHUNK // numbers)
+        step = K * max(1, CHUNK // (K * numbers))
+        chunks = [start[first : first + step] for first in range(0, len(start), step)]
+        noise, frame = self.kernel.noise, formula.own.frame
+        sources: Iterator[Source] = itertools.repeat(noise)
+        if self.tuning.grid.cells == 1 and isinstance(of_parents, SobolNoise):
+            sources = of_parents.nets(K, count, frame, step // K)
+        elif self.tuning.grid.cells == 1:
+            sources = (SobolNoise(noise, len(some), count, frame=frame) for some in chunks)
         means = []
-        for first in range(0, len(start), step):
-            some = start[first : first + step]
-            source: Source = self.kernel.noise
-            if self.tuning.grid.cells == 1:
-                source = SobolNoise(self.kernel.noise, len(some), count)
+        for some, source in zip(chunks, sources, strict=False):
             parts = formula.linear_part(some.repeated(count), kind.gradient, source)
             means.append(parts.unflatten(0, (len(some), BLOCKS if level else 1, -1)).mean(2))
         return join(means)

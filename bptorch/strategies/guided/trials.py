@@ -1,6 +1,7 @@
 """Pilot trees: the variance and work of each part, and the rates and levels that they call for."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,6 +20,22 @@ from bptorch.strategies.sizing import power_of_two, sobol_group
 OUTLIERS = 0.01  # the share of a trial's samples whose say in its variance is damped
 
 
+class Draw(NamedTuple):
+    """What some samples of one part showed.
+
+    Attributes:
+        mean, samples: at each point.
+        variance, work: of one sample. The variance is as its group shows it, for each channel.
+        plain_variance: that of the value, without Sobol points.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    plain_variance: float
+    work: float
+    samples: int
+
+
 class Measurement(NamedTuple):
     """What a pilot batch showed of one unknown's tree, with each part at the rate of 1.
 
@@ -26,6 +43,7 @@ class Measurement(NamedTuple):
         mean: the least `|u|` over its points.
         last_mean: about the size of what the last of the `levels` adds.
         work: that the batch took.
+        without_sobol: the loss that the parts without children would then have.
     """
 
     mean: float
@@ -34,6 +52,7 @@ class Measurement(NamedTuple):
     levels: list[Part]
     last_mean: float
     work: float
+    without_sobol: float
 
 
 class Trial(NamedTuple):
@@ -48,6 +67,7 @@ class Trial(NamedTuple):
     trees: float
     work: float
     amplification: float
+    without_sobol: float
 
     @property
     def loss(self) -> float:
@@ -56,9 +76,12 @@ class Trial(NamedTuple):
         return loss if loss < math.inf else math.inf  # NaN too
 
 
-def trial(pilot: Pilot, tuning: Tuning, trees: int) -> Trial:
-    """Grow about so many pilot trees for each unknown."""
-    found = [measure(pilot, tuning, unknown, trees) for unknown in pilot.model.unknowns]
+def trial(
+    pilot: Pilot, tuning: Tuning, trees: int, linear: list[list[Draw]] | None = None
+) -> Trial:
+    """Grow about so many pilot trees for each unknown. `linear` is that of `linear_parts`."""
+    given = linear if linear and tuning.grid.cells == 1 else [None] * len(pilot.model.unknowns)
+    found = [measure(pilot, tuning, k, trees, draws) for k, draws in enumerate(given)]
     run = math.inf
     for _ in range(2):  # the length of the run and the plan depend on each other
         last_levels = [0] if tuning.is_exact else _levels_to_consider(pilot, found, run)
@@ -85,44 +108,64 @@ def trial(pilot: Pilot, tuning: Tuning, trees: int) -> Trial:
     ratios = [
         each.levels[0].variance / (each.first.variance or math.inf) for each in found if each.levels
     ]
-    return Trial(tuning, tree, run, sum(each.work for each in found), max(ratios, default=0.0))
+    spent, without_sobol = sum(m.work for m in found), sum(m.without_sobol for m in found)
+    return Trial(tuning, tree, run, spent, max(ratios, default=0.0), without_sobol)
 
 
-def measure(pilot: Pilot, tuning: Tuning, unknown: int, trees: int) -> Measurement:
-    """Sample each part on its own."""
-    group = power_of_two(trees / max(constants.TRIAL_GROUPS, 4 * len(pilot.points)))
-    batch = dataclasses.replace(pilot.batch(trees, group, unknown), gradient=pilot.gradient)
-    roots, budget = Roots(batch, tuning), batch.kernel.budget
-    draws: list[tuple[Tensor, float]] = []
-
-    def draw(part: Callable[[], Tensor]) -> None:
-        before = budget.work
-        draws.append((watched(part()).cpu().double(), budget.work - before))
-
-    draw(roots.first_part)
-    if roots.has_own_source:
-        draw(lambda: roots.source(group))
+def measure(
+    pilot: Pilot, tuning: Tuning, unknown: int, trees: int, linear: list[Draw] | None
+) -> Measurement:
+    """Sample each part on its own, but for `linear` ones that are given."""
+    roots = _roots(pilot, tuning, unknown, trees)
+    draws, group = list(linear or _linear_draws(roots)), roots.batch.group
+    without_sobol = sum(math.sqrt(each.plain_variance * each.work) for each in draws) ** 2
     last = 0 if tuning.is_exact else constants.TRIAL_LEVELS
     for level in range(last + 1 if roots.formula.f.reads else 0):
         count = power_of_two(group / 2 / 3**level / math.sqrt(max(tuning.paths / 4, 1)))
-        draw(lambda level=level, count=count: roots.remainders({level: count})[0])  # type: ignore[misc]
+        draws.append(_draw(roots, functools.partial(_remainder, roots, level, count)))
 
     # The gradient's variance counts as much as the value's.
-    variances = [_variance(samples) for samples, _ in draws]
-    sums = sum(variances[1:], variances[0])
+    sums = sum((each.variance for each in draws[1:]), draws[0].variance)
     weights = (sums[0] / sums).nan_to_num(0.0, 0.0, 0.0)
     weights[0] = 1
-    parts = [
-        Part(float(variance @ weights) / len(weights), work / samples[..., 0].numel())
-        for variance, (samples, work) in zip(variances, draws, strict=True)
-    ]
-    means = [samples[..., 0].mean((1, 2)) for samples, _ in draws]
-    u = sum(means[1:], means[0]) + pilot.surrogate_value(unknown).cpu()
-    noise = math.sqrt(float(variances[-1][0]) / draws[-1][0][0, ..., 0].numel())
-    last_mean = math.sqrt(max(float(means[-1].square().mean()) - noise**2, 0) + noise**2 / 8)
+    parts = [Part(float(each.variance @ weights) / len(weights), each.work) for each in draws]
+    u = sum((each.mean for each in draws), pilot.surrogate_value(unknown).cpu())
+    noise = math.sqrt(float(draws[-1].variance[0]) / draws[-1].samples)
+    last_mean = math.sqrt(max(float(draws[-1].mean.square().mean()) - noise**2, 0) + noise**2 / 8)
     first = parts.pop(0)
     source = parts.pop(0) if roots.has_own_source else None
-    return Measurement(float(u.abs().min()), first, source, parts, last_mean, budget.work)
+    work = roots.batch.kernel.budget.work
+    return Measurement(float(u.abs().min()), first, source, parts, last_mean, work, without_sobol)
+
+
+def linear_parts(pilot: Pilot, tuning: Tuning, trees: int) -> list[list[Draw]]:
+    """For each unknown, the parts that have no children, from about so many trees."""
+    return [_linear_draws(_roots(pilot, tuning, k, trees)) for k in pilot.model.unknowns]
+
+
+def _roots(pilot: Pilot, tuning: Tuning, unknown: int, trees: int) -> Roots:
+    group = power_of_two(trees / max(constants.TRIAL_GROUPS, 4 * len(pilot.points)))
+    batch = pilot.batch(trees, group, unknown)
+    return Roots(dataclasses.replace(batch, gradient=pilot.gradient), tuning)
+
+
+def _linear_draws(roots: Roots) -> list[Draw]:
+    draws = [_draw(roots, roots.first_part)]
+    if roots.has_own_source:
+        draws.append(_draw(roots, functools.partial(roots.source, roots.batch.group)))
+    return draws
+
+
+def _remainder(roots: Roots, level: int, count: int) -> Tensor:
+    return roots.remainders({level: count})[0]
+
+
+def _draw(roots: Roots, part: Callable[[], Tensor]) -> Draw:
+    budget = roots.batch.kernel.budget
+    before, samples = budget.work, watched(part()).cpu().double()
+    values = samples[..., 0].flatten(1)
+    work, plain_variance = (budget.work - before) / values.numel(), float(values.var(1).mean())
+    return Draw(values.mean(1), _variance(samples), plain_variance, work, values.shape[1])
 
 
 def _variance(samples: Tensor) -> Tensor:

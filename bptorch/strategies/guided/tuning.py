@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from bptorch.errors import ProblemError, positive_number, real_number, whole_number
+from bptorch.paths.frames import Frame
 from bptorch.strategies.clock import Clock
 from bptorch.strategies.guided import constants
 from bptorch.strategies.guided.centre import Guess
@@ -51,7 +52,7 @@ class Own(NamedTuple):
         usual_slopes: the least and the largest `a` on the pilot paths, and the largest
             `|sigma^-1 b|`.
         tilt: the density of random times is proportional to `exp(tilt s)`.
-        pathwise, g_jumps: as for `Splitting`.
+        pathwise, g_jumps, frame: as for `Splitting`.
         lean: if it is not 0, paths lean towards where the surrogate is steeper than this.
     """
 
@@ -63,6 +64,7 @@ class Own(NamedTuple):
     pathwise: bool = False
     g_jumps: bool = False
     lean: float = 0.0
+    frame: Frame | None = None
 
     def limited_rate(self, a: Tensor, h: float) -> Tensor:
         """`a`, within what is usual or what a cell of length `h` can bear."""
@@ -186,4 +188,5 @@ def _own(entry: Mapping[str, Any]) -> Own:
         bool(entry["pathwise"]),
         bool(entry["g_jumps"]),
         real_number("lean", entry["lean"]),
+        Frame.from_data(entry.get("frame")),
     )

@@ -16,10 +16,10 @@ STEEPEST_TILT = 3.0
 OFFSPRING_CAP = 512.0
 #: The same where the series diverges, and larger trees would only delay the warning.
 OFFSPRING_CAP_IF_DIVERGENT = 2.0
-#: The share of a batch's free memory that one layer may expect to take; the rest is for luck, and
-#: for the generations to come. However full the batch, it may expect `LEAST_LAYER` particles.
-ROOM_SHARE = 1 / 4
-LEAST_LAYER = 16
+#: The share of a batch's free memory that one generation may expect to take; the rest is for
+#: luck, and for those to come. However full the batch, it may expect `LEAST_GENERATION` particles.
+ROOM_SHARE = 1 / 3
+LEAST_GENERATION = 16
 #: That of a particle which has left the domain. Its ghosts may not have.
 IMPORTANCE_OF_THE_DEAD = 0.05
 

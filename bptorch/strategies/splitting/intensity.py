@@ -7,6 +7,7 @@ samples are. This is the splitting and Russian roulette of particle transport (K
 All that enters `q_l` is drawn before the samples that it counts, so no rule here can bias a result.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -57,16 +58,22 @@ class Intensity:
         rates = self._tunings[kind.unknown].rates[index]
         return rates.marked if kind.gradient else rates.unmarked
 
-    def within_limits(self, particles: Particles, births: Tensor) -> Tensor:
+    def within_limits(self, generation: Sequence[tuple[Particles, Tensor]]) -> list[Tensor]:
         """Each family's importance, lowered to keep to its cap and to the batch's memory.
 
-        `births` are the children that it would expect at an importance of 1.
+        Each layer comes with the children that its families would expect at an importance of 1.
         """
-        importance = torch.minimum(particles.importance, particles.offspring_cap / births)
-        free = self._kernel.room(particles.kind.unknown) - self._particles_held
-        allowed = max(constants.ROOM_SHARE * free, constants.LEAST_LAYER)
-        with_ghosts = 2 * float(particles.per_particle(importance * births).sum())
-        return importance if with_ghosts <= allowed else importance * (allowed / with_ghosts)
+        importances, shares_of_room = [], []
+        for particles, births in generation:
+            importances.append(particles.importance.minimum(particles.offspring_cap / births))
+            free = self._kernel.room(particles.kind.unknown) - self._particles_held
+            allowed = max(constants.ROOM_SHARE * free, constants.LEAST_GENERATION)
+            with_ghosts = 2 / allowed * particles.per_particle(importances[-1] * births).sum()
+            shares_of_room.append(with_ghosts)
+        if not importances:
+            return []
+        excess = functools.reduce(torch.add, shares_of_room).clamp_min(1)
+        return [importance / excess for importance in importances]
 
     def excess(self, particles: Particles, terminal_term: Tensor, growth: float) -> Tensor:
         """Each terminal term's size over the usual one of its kind, and at least 1.

@@ -5,13 +5,14 @@ are a *family*, which makes every later random draw as one. The device is Warin'
 (arXiv:1701.07660).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from bptorch.paths.indexing import repeat_rows, sum_by, take
+from bptorch.paths.indexing import repeat_each, sum_by, take
 from bptorch.problems.points import Points
 
 
@@ -90,29 +91,6 @@ class Particles:
         x = twice(self.x) if antithetic else self.x
         return Points(self.per_particle(self.time_left, antithetic), x)
 
-    def repeated(self, counts: Tensor) -> "Copies":
-        """Each family `counts` times, each time as a new family."""
-        families = rows = repeat_rows(counts)
-        family = None
-        if self.family is not None and families.shape[0]:
-            counts = counts.long()
-            copies = take(counts, self.family)
-            rows = repeat_rows(copies)
-            # The j-th copy of a particle joins the j-th copy of its family.
-            first_family = take(counts.cumsum(0) - counts, self.family)
-            first_row = copies.cumsum(0) - copies
-            new_rows = torch.arange(rows.shape[0], device=rows.device)
-            family = take(first_family - first_row, rows) + new_rows
-        particles = Particles(
-            self.kind,
-            take(self.time_left, families),
-            take(self.x, rows),
-            take(self.importance, families),
-            take(self.offspring_cap, families),
-            family,
-        )
-        return Copies(particles, families, rows)
-
 
 class Copies(NamedTuple):
     """Copies of particles, with the old row of each family and of each particle."""
@@ -120,6 +98,42 @@ class Copies(NamedTuple):
     particles: Particles
     families: Tensor
     rows: Tensor
+
+
+def repeated(requests: Sequence[tuple[Particles, Tensor]]) -> list[Copies | None]:
+    """For each request, each family so many times, as new families; `None` if that leaves none."""
+    counts = []
+    for particles, of_families in requests:
+        counts.append(of_families)
+        if particles.family is not None:
+            counts.append(particles.per_particle(of_families))
+    found = iter(repeat_each(counts))
+    copies = []
+    for particles, of_families in requests:
+        families = next(found)
+        rows = families if particles.family is None else next(found)
+        copies.append(_copies(particles, of_families, families, rows) if len(rows) else None)
+    return copies
+
+
+def _copies(old: Particles, counts: Tensor, families: Tensor, rows: Tensor) -> Copies:
+    family = None
+    if old.family is not None:
+        # The j-th copy of a particle joins the j-th copy of its family.
+        counts = counts.nan_to_num(0.0, 0.0, 0.0).long()
+        copies = take(counts, old.family)
+        first_family = take(counts.cumsum(0) - counts, old.family)
+        first_row = copies.cumsum(0) - copies
+        family = take(first_family - first_row, rows) + torch.arange(len(rows), device=rows.device)
+    particles = Particles(
+        old.kind,
+        take(old.time_left, families),
+        take(old.x, rows),
+        take(old.importance, families),
+        take(old.offspring_cap, families),
+        family,
+    )
+    return Copies(particles, families, rows)
 
 
 def merged(parts: list[Particles]) -> Particles:

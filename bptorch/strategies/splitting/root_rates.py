@@ -36,6 +36,11 @@ class Measurement(NamedTuple):
         """Of the whole tree."""
         return self.terminal.work + sum(part.work for part in self.terms.values())
 
+    def work_under(self, tuning: Tuning) -> float:
+        """The same at other rates."""
+        parts = (part.at(tuning.rates[index].root) for index, part in self.terms.items())
+        return self.terminal.work + sum(part.work for part in parts)
+
 
 def improve(
     pilot: Pilot, first: list[Tuning], capacity: Callable[[], int]
@@ -54,8 +59,12 @@ def improve(
         if pilot.series_diverges or pilot.is_late() or not is_worth_it:
             break
         if measurements:
-            work = max(each.work for each in measurements)
-            trees = min(size, batch_capacity(pilot.points.x, work, PATHS_PER_ROOT))
+            work = max(each.work_under(t) for each, t in zip(measurements, tunings, strict=True))
+            run_work = run * max(each.work for each in measurements)
+            most = batch_capacity(pilot.points.x, work, PATHS_PER_ROOT)
+            trees = min(size, most, power_of_two(constants.PILOT_SHARE / 2 * run_work / work))
+            if pilot.can_afford_frames(run_work):
+                first, tunings = _in_frames(first, pilot), _in_frames(tunings, pilot)
         else:
             trees = min(size, capacity())
         per_point = math.ceil(min(run / len(pilot.paths.query), 2**40))
@@ -65,6 +74,10 @@ def improve(
         measurements = [measure(pilot, batch, tunings) for batch in batches]
         tunings = [_retuned(pilot, k, first[k], each) for k, each in enumerate(measurements)]
     return tunings, measurements
+
+
+def _in_frames(tunings: Sequence[Tuning], pilot: Pilot) -> list[Tuning]:
+    return [each._replace(frame=frame) for each, frame in zip(tunings, pilot.frames, strict=True)]
 
 
 def expected_trees(pilot: Pilot, measurements: Sequence[Measurement]) -> float:

@@ -55,9 +55,8 @@ class Roots:
         ones = start.time_left.new_ones(1).expand(len(start))
         kind = Kind(batch.unknown, value=True, gradient=batch.gradient)
         cap = self.trees.intensity.offspring_cap * ones
-        source = SobolNoise(
-            batch.noise, len(batch.points) * batch.groups, per_group, rough_times, rough_steps
-        )
+        groups, frame = len(batch.points) * batch.groups, self.trees.tunings[batch.unknown].frame
+        source = SobolNoise(batch.noise, groups, per_group, rough_times, rough_steps, frame)
         return Particles(kind, start.time_left, start.x, ones, cap), source
 
     def _branching(self, index: int) -> Branching:

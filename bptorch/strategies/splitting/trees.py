@@ -5,9 +5,11 @@ each particle's `U` of `formula.py`, as sums of products, from the last generati
 """
 
 import dataclasses
+import functools
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,7 +24,14 @@ from bptorch.strategies.splitting.formula import (
     sampled_terms,
 )
 from bptorch.strategies.splitting.intensity import Intensity, births
-from bptorch.strategies.splitting.particles import Estimates, Kind, Particles, merged
+from bptorch.strategies.splitting.particles import (
+    Copies,
+    Estimates,
+    Kind,
+    Particles,
+    merged,
+    repeated,
+)
 from bptorch.strategies.splitting.tuning import Tuning
 
 Folded = dict[Particles, Tensor]  # each particle's `U`
@@ -58,6 +67,23 @@ class Layer:
     terminal_term: Tensor
     work: float
     branchings: list[Branching]
+
+
+class UnitRates(NamedTuple):
+    """Each term's `q_l` at an importance of 1, and the children that they would give together."""
+
+    rates: dict[int, Tensor]
+    births: Tensor
+
+
+class Count(NamedTuple):
+    """`q_l` and `N_l` of term `index`, for each family of a layer's particles."""
+
+    layer: Layer
+    particles: Particles
+    index: int  # type: ignore[assignment]
+    q: Tensor
+    N: Tensor
 
 
 class SplitTrees:
@@ -98,46 +124,58 @@ class SplitTrees:
             for particles in generation:
                 by_kind[particles.kind].append(particles)
             layers = [self._layer(members) for members in by_kind.values()]
-            self.layers += layers
-            branchings = [branching for layer in layers for branching in layer.branchings]
-            generation = [child for branching in branchings for child in branching.children]
+            self.layers += [layer for layer, _ in layers]
+            wanted = self._counts(layers)
+            generation = []
+            copies = repeated([(each.particles, each.N) for each in wanted])
+            for count, parents in zip(wanted, copies, strict=True):
+                if parents is not None:
+                    count.layer.branchings.append(self._branching(count, parents))
+                    generation += count.layer.branchings[-1].children
 
-    def _layer(self, members: list[Particles]) -> Layer:
-        """Draw the terminal terms, unless the root has, and then the branchings."""
+    def _layer(self, members: list[Particles]) -> tuple[Layer, Particles]:
+        """The members as one, with their terminal terms, unless those are drawn already."""
         particles, work = merged(members), self.kernel.budget.work
         if particles.terminal_term is None:
             particles = self.with_terminal_term(particles, self.kernel.noise)
         assert particles.terminal_term is not None
         work = self.kernel.budget.work - work
-        return Layer(members, particles.terminal_term, work, self._branchings(particles))
+        return Layer(members, particles.terminal_term, work, []), particles
 
-    def _branchings(self, particles: Particles) -> list[Branching]:
+    def _counts(self, layers: list[tuple[Layer, Particles]]) -> list[Count]:
         """For each term, `N_l = floor(q_l + uniform)` samples, so that `E[N_l] = q_l`."""
-        formula, noise = self.formulas[particles.kind.unknown], self.kernel.noise
-        terms = formula.equation.terms
-        # What each `q_l` would be at an importance of 1.
-        unit = {
+        layers = [each for each in layers if sampled_terms(self._formula(each[1]).equation)]
+        units = [self._unit_rates(particles) for _, particles in layers]
+        generation = [(each[1], unit.births) for each, unit in zip(layers, units, strict=True)]
+        importances = self.intensity.within_limits(generation)
+
+        counts = []
+        for (layer, particles), unit, importance in zip(layers, units, importances, strict=True):
+            cap_of_each_child = particles.offspring_cap / (importance * unit.births).clamp_min(1)
+            particles = dataclasses.replace(particles, offspring_cap=cap_of_each_child)
+            for index, rate in unit.rates.items():
+                q = self.kernel.chosen(rate * importance)
+                N = self.kernel.noise.uniform(particles.families).add_(q).floor_()
+                counts.append(Count(layer, particles, index, q, N))
+        return counts
+
+    def _formula(self, particles: Particles) -> Formula:
+        return self.formulas[particles.kind.unknown]
+
+    def _unit_rates(self, particles: Particles) -> UnitRates:
+        formula = self._formula(particles)
+        rates = {
             index: self.intensity.rate(particles.kind, index) * formula.time_mass(index, particles)
             for index in sampled_terms(formula.equation)
         }
-        if not unit:
-            return []
-        unit_births = torch.stack([births(terms[i]) * q for i, q in unit.items()]).sum(0)
-        importance = self.intensity.within_limits(particles, unit_births)
-        cap_of_each_child = particles.offspring_cap / (importance * unit_births).clamp_min(1)
-        particles = dataclasses.replace(particles, offspring_cap=cap_of_each_child)
+        children = [births(formula.equation.terms[index]) * q for index, q in rates.items()]
+        return UnitRates(rates, functools.reduce(torch.add, children))
 
-        branchings = []
-        for index in unit:
-            q = self.kernel.chosen(unit[index] * importance)
-            N = noise.uniform(particles.families).add_(q).floor_()
-            copies = particles.repeated(N)
-            if copies.particles.families:
-                q = take(q, copies.families)
-                branching = self.branch(copies.particles, index, q, noise)
-                branching.rows = copies.rows
-                branchings.append(branching)
-        return branchings
+    def _branching(self, count: Count, copies: Copies) -> Branching:
+        parents, q = copies.particles, take(count.q, copies.families)
+        branching = self.branch(parents, count.index, q, self.kernel.noise)
+        branching.rows = copies.rows
+        return branching
 
     def fold(self) -> Folded:
         """Every particle's `U`."""

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from bptorch.errors import ProblemError, positive_number, real_number
+from bptorch.paths.frames import Frame
 from bptorch.problems.model import Equation, Model
 from bptorch.strategies.clock import Clock
 
@@ -37,6 +38,7 @@ class Tuning(NamedTuple):
         rates: for each term.
         series_diverges: whether trees are kept small, since the result will be flagged anyway.
         g_jumps: whether `g` may jump, or its gradient if the run estimates that.
+        frame: in which its Sobol points become normals, if one was found.
     """
 
     linear_rate: float
@@ -46,9 +48,10 @@ class Tuning(NamedTuple):
     series_diverges: bool
     clocks: tuple[Clock | None, ...]
     g_jumps: bool = False
+    frame: Frame | None = None
 
 
-# Release 76524ee stored these fields under other names, and lacked the last two.
+# Release 76524ee stored these fields under other names, and lacked the last three.
 _OLD_NAMES = {"shift": "linear_rate", "score": "typical_weight", "frugal": "series_diverges"}
 
 
@@ -72,6 +75,7 @@ def to_data(tunings: Sequence[Tuning], model: Model) -> list[dict[str, Any]]:
         entry = tuning._asdict()
         entry["rates"] = [rows[index] for index in sorted(rows)]
         entry["clocks"] = [clocks[index] for index in sorted(clocks)]
+        entry["frame"] = tuning.frame and tuning.frame.to_data()
         data.append(entry)
     return data
 
@@ -115,4 +119,5 @@ def _from_entry(stored: Mapping[str, Any], equation: Equation) -> Tuning:
         bool(entry["series_diverges"]),
         tuple(each and Clock(*map(tuple, each)) for each in knots),
         bool(entry.get("g_jumps")),
+        Frame.from_data(entry.get("frame")),
     )
