@@ -19,7 +19,7 @@ from bptorch.execution.progress import Progress
 from bptorch.execution.remote import as_executor
 from bptorch.execution.stopping import Goal, Stopwatch
 from bptorch.execution.threads import Threads
-from bptorch.preparation import checked_seed, prepare
+from bptorch.preparation import checked_seed, is_small_call, prepare
 from bptorch.problems.points import placement, query
 from bptorch.problems.problem import Problem
 from bptorch.results import Interrupted, assemble
@@ -102,9 +102,10 @@ def estimate(
         )  # fmt: skip
         return assemble(attempts, shape, Derivatives(attempts.prepared, inputs, again, workers))
 
-    with Threads(workers, points.x.device) as threads:
+    is_small = is_small_call(goal, points)
+    with Threads(workers, points.x.device, is_small) as threads:
         # Follow pilot paths from the points, and refuse what cannot be estimated.
-        prepared = threads.call(prepare, problem, points, gradient, surrogate, seed)
+        prepared = threads.call(prepare, problem, points, gradient, surrogate, seed, is_small)
         inputs = Inputs.of(prepared, attached_x)
         if store:
             store.adopt(threads.call(fingerprint, prepared, names.describe(strategy)))

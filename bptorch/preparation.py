@@ -13,6 +13,7 @@ from torch import Tensor
 
 from bptorch.diagnostics import rarity, refusals, rounding, stepping
 from bptorch.diagnostics.findings import Divergence, Findings, InUse
+from bptorch.diagnostics.kept import kept_paths
 from bptorch.diagnostics.pilot_paths import PilotPaths
 from bptorch.diagnostics.survey import Survey
 from bptorch.errors import ProblemError, brief, whole_number
@@ -116,6 +117,7 @@ class Preparation:
             may_learn=isinstance(asked, Auto) and bool(goal.has_tolerance or goal.max_seconds),
             given_step=self.model.has_given_step,
         )
+        rarest = functools.partial(rarity.rarest, model_of(self.problem), self.survey)
         return Findings(
             epsilon=torch.finfo(dtype).eps,
             at_horizon=self.at_horizon[:, None],
@@ -126,9 +128,9 @@ class Preparation:
             error_from_network=rounding.error_from_network(self.paths, surrogate),
             error_from_time=rounding.error_from_time(self.survey),
             shares=tuned.shares_of_terms(self.survey),
-            rarity=rarity.rarest(model_of(self.problem), self.survey),
+            rarity=self.paths.once("rarity", rarest, reads_f=True),
             is_uniform=self.model.is_uniform,
-            is_blurred=rounding.is_blurred(self.paths),
+            is_blurred=self.paths.once("blur", lambda: rounding.is_blurred(self.paths)),
             in_use=in_use,
         )
 
@@ -149,7 +151,13 @@ class Preparation:
         trees_needed = functools.partial(goal.expected_trees, len(self.points))
         series_diverges = checked is not None and checked.is_everywhere(self.at_horizon)
         pilot = Pilot(
-            self.survey, trees_needed, series_diverges, is_late, checked is not None, give_way
+            self.survey,
+            self.seed,
+            trees_needed,
+            series_diverges,
+            is_late,
+            checked is not None,
+            give_way,
         )
         tuned = strategy.tune(pilot)
         if not isinstance(tuned, Strategy):
@@ -187,31 +195,56 @@ class Preparation:
         return capacity if is_small else most, levels
 
 
+def is_small_call(goal: Goal, points: Points) -> bool:
+    """Whether its time is all overhead, and no arithmetic."""
+    return (goal.trees or math.inf) * len(points) * particle_size(points.x.shape[1]) <= ONE_BATCH
+
+
 def prepare(
-    problem: Problem, points: Points, gradient: Any, surrogate: Any, seed: int
+    problem: Problem,
+    points: Points,
+    gradient: Any,
+    surrogate: Any,
+    seed: int,
+    is_small: bool = False,
 ) -> Preparation:
-    """Draw the pilot paths, and refuse by name whatever they show cannot be done."""
+    """Draw the pilot paths, and refuse by name whatever they show cannot be done.
+
+    Those of a small call are the same whatever its seed, so that a repeated call can reuse them.
+    """
     if gradient not in (True, False):
         raise ProblemError(f"gradient must be True or False, not {brief(gradient)}.")
     gradient = bool(gradient)
-    original = stepping.settled(model_of(problem), points, seed)
-    paths = PilotPaths.of(original, points, gradient, seed)
-    original = stepping.with_degeneracy(paths)
-    along_path = gradient and _needs_path(original, paths, surrogate is not None)
-    if along_path or original is not paths.model:
-        paths = PilotPaths.of(original, points, gradient and not along_path, seed)
-    refusals.require_gradient_weights(paths)
+    draw = functools.partial(_checked_paths, model_of(problem), gradient, surrogate is not None)
+    if is_small and surrogate is None:
+        paths = kept_paths(problem, points, gradient, draw)
+    else:
+        paths = draw(points, seed)
+    original, along_path = paths.model, gradient and not paths.gradient
 
+    refusals.require_gradient_weights(paths)
     surrogates = surrogates_of(original, surrogate)
     if surrogates:
         paths = PilotPaths.of(defect_model(original, surrogates), points, paths.gradient, seed)
         refusals.require_smooth(surrogates, paths)
     snapshot = refusals.Snapshot.of(original, paths)
     snapshot.require_rowwise()
-    survey = Survey.of(original, paths)
+    survey = paths.once("survey", functools.partial(Survey.of, original, paths), reads_f=True)
     return Preparation(
         problem, paths.model, surrogates, points, gradient, seed, survey, snapshot, along_path
     )
+
+
+def _checked_paths(
+    model: Model, gradient: bool, has_surrogate: bool, points: Points, seed: int
+) -> PilotPaths:
+    """They carry no gradient weight if `Du` is to be taken along the path."""
+    paths = PilotPaths.of(stepping.settled(model, points, seed), points, gradient, seed)
+    model = stepping.with_degeneracy(paths)
+    along_path = gradient and _needs_path(model, paths, has_surrogate)
+    if along_path or model is not paths.model:
+        paths = PilotPaths.of(model, points, gradient and not along_path, seed)
+    return paths
 
 
 def _needs_path(model: Model, paths: PilotPaths, has_surrogate: bool) -> bool:

@@ -58,6 +58,11 @@ def find_parameters(prepared: Preparation) -> list[Tensor]:
     model = model_of(prepared.problem)
     if not any(map(_may_hold_parameters, model.equations)):
         return []
+    if not any(equation.has_callables for equation in model.equations):
+        functions = (f for equation in model.equations for f in equation.all_functions())
+        named = {id(tensor): tensor for f in functions for tensor in f.tensors}
+        if all(tensor.is_leaf and tensor.requires_grad for tensor in named.values()):
+            return list(named.values())
 
     def use_everything() -> list[Tensor]:
         outputs = []
@@ -96,7 +101,10 @@ def require_unbiased(prepared: Preparation, of_gradient: bool) -> None:
             "Under a singular sigma the gradient has no derivative in parameters. Use the value."
         )
     with torch.enable_grad():
-        paths_move = any(_moved(prepared, unknown).requires_grad for unknown in model.unknowns)
+        paths_move = any(
+            equation.diffusion.may_hold_parameters() and _moved(prepared, unknown).requires_grad
+            for unknown, equation in enumerate(model.equations)
+        )
     for unknown, equation in enumerate(model.equations):
         t, x = prepared.paths.few_places(unknown)
         diffusion = equation.diffusion
@@ -111,7 +119,9 @@ def require_unbiased(prepared: Preparation, of_gradient: bool) -> None:
         is_differentiated = has_weight and diffusion.differentiates_coefficients
         for function in equation.all_functions():
             of_x = functools.partial(function.unchecked, t)
-            found = [trace(functools.partial(of_x, x))[0].found]
+            found = []
+            if function.may_hold_parameters:
+                found.append(trace(functools.partial(of_x, x))[0].found)
             if paths_move:
                 found.append(smoothness_in(of_x, x))
             for flaws in found:

@@ -19,7 +19,7 @@ from bptorch.execution.job import Job
 from bptorch.execution.runner import Runner
 from bptorch.execution.schedule import Piece
 from bptorch.execution.threads import Threads
-from bptorch.preparation import Preparation
+from bptorch.preparation import Preparation, is_small_call
 from bptorch.settings import TorchMode, full_precision
 from bptorch.statistics.estimate import Estimate
 
@@ -131,7 +131,9 @@ class Derivatives:
         schedule = dataclasses.replace(job.schedule, capacity=job.trees_with_graph)
         rounds = schedule.rounds(job.group_size, trees, runner.goal.is_open_ended)
         of_batch = functools.partial(self._of_batch, job, trees, of_u, of_Du)
-        with Threads(self._backward_workers, device) as threads:
+        with Threads(
+            self._backward_workers, device, is_small_call(runner.goal, job.points)
+        ) as threads:
             for _, parts in threads.map(of_batch, schedule.batches(rounds)):
                 for total, part in zip(sums, parts, strict=True):
                     if part is not None:

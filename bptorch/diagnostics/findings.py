@@ -1,6 +1,7 @@
 """What the pilot paths say about a run before it has a sample."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -101,7 +102,8 @@ def divergence(survey: Survey, mapper: Mapper, is_late: Callable[[], bool]) -> D
     def blows_up(stretch: PilotPaths) -> np.ndarray:
         time_left = stretch.points.time_left.cpu().double().numpy()
         sizes = survey.sizes if stretch is paths else measure_sizes(stretch, survey.profiles)
-        return majorant.blows_up(paths.model, sizes, time_left)
+        check = functools.partial(majorant.blows_up, paths.model, sizes, time_left)
+        return stretch.once("majorant", check, reads_f=True).copy()
 
     return at_each_point(blows_up, paths, mapper, is_late)
 

@@ -10,9 +10,9 @@ stretch at a time, for the one check that each point needs on its own.
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -36,6 +36,7 @@ PATHS_PER_POINT = 8  # at least
 PLAIN_CELLS, PULSE_CELLS = 16, 4  # of a profile in time: over all of it, and in each pulse
 FEW_PLACES = 128  # at which a user's callable is traced, or compared with itself
 
+A = TypeVar("A")
 _MIDWAY, _WHOLE, _NOISE, _ANOTHER = range(4)  # streams
 
 
@@ -175,6 +176,20 @@ class PilotPaths:
     def terminal_values(self) -> list[Tensor]:
         """For each unknown, `g(X_T)`, or the boundary's value where the path left."""
         return [each.with_boundary(self.kernel.stopped_value(each)) for each in self.whole]
+
+    def once(self, name: Hashable, read: Callable[[], A], reads_f: bool = False) -> A:
+        """`read()`, or what it gave before under this name, unless it reads an `f` that may change."""
+        functions = (f for each in self.model.equations for f in each.functions_of_f())
+        if reads_f and any(function.may_hold_parameters for function in functions):
+            return read()
+        if name not in self._readings:
+            self._readings[name] = read()
+        reading: A = self._readings[name]
+        return reading
+
+    @functools.cached_property
+    def _readings(self) -> dict[Hashable, Any]:
+        return {}
 
     def places(self, unknown: int) -> Place:
         """Where the paths are midway."""

@@ -5,6 +5,7 @@ scanned on a fine grid, at a few fixed positions. A formula shows more than a ca
 its parts in `t` alone mark where it may switch, however briefly, and the grid is refined there.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -41,18 +42,27 @@ def find_pulses(model: Model, paths: PilotPaths) -> np.ndarray:
 
 def _scan(functions: list[Function], x: Tensor, horizon: float, span: float) -> list[np.ndarray]:
     """The pulses of the formulas' parts in `t` alone, and of each function that has a callable."""
-    uniform = np.linspace(0, span, CELLS + 1)
-    parts = list(dict.fromkeys(part for f in functions for part in _parts_in_time(f.field)))
-    edges = _refined(uniform, _zeros(parts, horizon, uniform))
+    parts = tuple(dict.fromkeys(part for f in functions for part in _parts_in_time(f.field)))
+    is_fixed = all(node.op != "tensor" for part in parts for node in part.nodes())
+    edges, *found = (_scan_of_fixed if is_fixed else _scan_of)(parts, horizon, span)
     t = horizon - (edges[1:] + edges[:-1]) / 2
-    series = [_in_time(part, t) for part in parts]
-    found = [_between_steps(series, edges), *(_intervals(each, edges) for each in series)]
     for function in functions:
         if any(node.op == "call" and node.varies for node in function.field.nodes()):
             times = torch.from_numpy(t).to(x)
             rows = [function.unchecked(times, place.repeat(len(t), 1)) for place in x]
             found.append(_intervals(_by_time(torch.stack(rows, 1)), edges))
     return found
+
+
+def _scan_of(parts: tuple[Field, ...], horizon: float, span: float) -> tuple[np.ndarray, ...]:
+    """The edges of a grid that resolves the parts, and then their pulses."""
+    uniform = np.linspace(0, span, CELLS + 1)
+    edges = _refined(uniform, _zeros(parts, horizon, uniform))
+    series = [_in_time(part, horizon - (edges[1:] + edges[:-1]) / 2) for part in parts]
+    return edges, _between_steps(series, edges), *(_intervals(each, edges) for each in series)
+
+
+_scan_of_fixed = functools.lru_cache(maxsize=16)(_scan_of)
 
 
 def _between_steps(series: list[np.ndarray], edges: np.ndarray) -> np.ndarray:
@@ -91,7 +101,7 @@ def _by_time(values: Tensor) -> np.ndarray:
     return np.asarray((table @ np.sqrt(np.arange(1, table.shape[2] + 1))).T)
 
 
-def _zeros(parts: list[Field], horizon: float, grid: np.ndarray) -> np.ndarray:
+def _zeros(parts: tuple[Field, ...], horizon: float, grid: np.ndarray) -> np.ndarray:
     """The times left at which a sum within the parts, or the gap in a comparison, changes sign."""
     gaps = []
     for node in dict.fromkeys(node for part in parts for node in part.nodes() if node.varies):

@@ -117,10 +117,14 @@ class Process(Diffusion):
         """The name by which messages and checkpoints know the diffusion."""
         return type(self).__name__
 
+    @property
+    def is_users(self) -> bool:
+        """Whether its class is a user's."""
+        return not type(self).__module__.startswith("bptorch.")
+
     def may_hold_parameters(self) -> bool:
         """Whether a move might read a tensor that requires grad."""
-        is_subclassed = not type(self).__module__.startswith("bptorch.")
-        return is_subclassed or any(f.may_hold_parameters for f in self.functions.values())
+        return self.is_users or any(f.may_hold_parameters for f in self.functions.values())
 
     def compile_coefficient(
         self, names: Namespace, name: str, shapes: Sequence[Shape], may_read: str = ""
@@ -193,7 +197,8 @@ class UsersProcess(Process):
     def class_name(self) -> str:
         return type(self.diffusion).__name__
 
-    def may_hold_parameters(self) -> bool:
+    @property
+    def is_users(self) -> bool:
         return True
 
 

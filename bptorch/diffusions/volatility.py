@@ -150,7 +150,8 @@ class ConstantVolatility:
 
     def tensor(self, like: Tensor) -> Tensor:
         """`sigma` as `times` takes it, with the device and dtype of `like`."""
-        return broadcastable(self.sigma, like[:, 0], like)
+        sigma = self.sigma.constant(like)
+        return sigma[None] if self.rank == 2 else sigma
 
     def is_singular(self, like: Tensor) -> bool:
         """Whether it is so in the dtype of `like`."""

@@ -95,11 +95,20 @@ class Job:
     def run(self, task: Task, cancelled: Callable[[], bool] | None = None) -> Summary:
         """One task's summary; `CancelledError` as soon as `cancelled()` holds."""
         stretches = []
-        with self.mode.without_grad():
+        with self._leanest_mode.without_grad():
             for pieces in self.schedule.pieces(task):
                 summaries = (self._summary(piece, cancelled) for piece in pieces)
                 stretches.append(functools.reduce(Summary.merge, summaries))
         return Summary.side_by_side(stretches)
+
+    @property
+    def _leanest_mode(self) -> TorchMode:
+        """Inference mode saves an eighth of the overhead. A user's code might keep its tensors."""
+        is_ours = type(self.strategy).__module__.startswith("bptorch.")
+        has_callables = any(each.has_callables for each in self.model.equations)
+        return dataclasses.replace(
+            self.mode, inference=self.mode.inference or (is_ours and not has_callables)
+        )
 
     def means(self, piece: Piece) -> tuple[Tensor, Tensor | None]:
         """One batch's `u` as `(points, unknowns)`, and its `Du`, in this thread's grad mode."""

@@ -67,24 +67,27 @@ class Threads:
     """The threads of one call, on which autograd is off.
 
     With no `count`, they are as many as torch has on the CPU. On another device the calling thread
-    does all the work.
+    does all the work. So it does for a call that `is_small`, which a new thread would slow by a third.
     """
 
-    def __init__(self, count: int | None, device: torch.device) -> None:
+    def __init__(self, count: int | None, device: torch.device, is_small: bool = False) -> None:
         with _lock():
             self.count = count or (torch.get_num_threads() if device.type == "cpu" else 1)
         self._mode = TorchMode.current(device)
-        is_inline = device.type != "cpu" and self.count == 1
-        self._pool = (
-            None if is_inline else ThreadPoolExecutor(self.count, "bptorch", _prepare_worker)
-        )
+        self._borrows_caller = is_small and device.type == "cpu"
+        self._undo = contextlib.ExitStack()
+        self._pool: ThreadPoolExecutor | None = None
+        if not (is_small or (device.type != "cpu" and self.count == 1)):
+            self._pool = ThreadPoolExecutor(self.count, "bptorch", _prepare_worker)
+            self._undo.callback(self._pool.shutdown, cancel_futures=True)
 
     def __enter__(self) -> "Threads":
+        if self._borrows_caller:
+            self._undo.enter_context(one_torch_thread())
         return self
 
     def __exit__(self, *_: Any) -> None:
-        if self._pool is not None:
-            self._pool.shutdown(cancel_futures=True)
+        self._undo.close()
 
     def _run(self, function: Callable[..., B], *arguments: Any) -> B:
         with self._mode.without_grad():

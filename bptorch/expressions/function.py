@@ -71,7 +71,9 @@ class Function:
         self._constants: dict[tuple[int, torch.dtype, torch.device], Tensor] = {}
         costs = (getattr(node.data, "cost", OPERATION_COST) for node in nodes if node.varies)
         self.cost: float = sum(costs)
-        self.may_hold_parameters = any(node.op in ("tensor", "call") for node in nodes)
+        self.tensors: list[Tensor] = [node.data for node in nodes if node.op == "tensor"]
+        self.has_callables = any(node.op == "call" for node in nodes)
+        self.may_hold_parameters = self.has_callables or bool(self.tensors)
         self.reads_x = any(node.op == "x" for node in nodes)
         self.reads_t = any(node.op == "t" for node in nodes)
         self.may_jump = any(node.op in _MAY_JUMP and node.varies for node in nodes)

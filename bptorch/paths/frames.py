@@ -21,7 +21,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from bptorch.paths.noise import to_normal, to_uniform
+from bptorch.paths.noise import EDGE, to_normal, to_uniform
 
 #: The table of a radius covers every normal that 64 bits can give, and is good to 1e-11.
 LARGEST_NORMAL, RADIUS_CELLS = 8.5, 1024
@@ -104,7 +104,7 @@ def between_extremes(leading: Tensor, words: Tensor, dtype: torch.dtype) -> Tens
     u -= u.amin(1, keepdim=True)
     stretch = (1 - below_least - above_largest) / u.amax(1).clamp_min_(1)
     symmetric = u.mul_(2 * stretch[:, None]).add_(2 * below_least[:, None] - 1)  # 2 u - 1
-    edge = 1 - torch.finfo(dtype).eps / 2
+    edge = 1 - EDGE[dtype]
     return symmetric.clamp_(-edge, edge).erfinv_().mul_(math.sqrt(2))
 
 

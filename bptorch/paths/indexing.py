@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+FEW_ROWS = 1024  # up to which an operation's time is its overhead
+
 
 def where_true(mask: Tensor) -> Tensor:
     """The indices at which a one-axis mask holds."""
@@ -18,9 +20,9 @@ def take(tensor: Tensor, rows: Tensor) -> Tensor:
     """`tensor[rows]`, by `index_select`, which is faster than indexing."""
     if tensor.stride(0) == 0 and tensor.shape[0]:  # one row, expanded: no copy is needed
         return tensor[:1].expand(rows.shape[0], *tensor.shape[1:])
-    if tensor.requires_grad and tensor.device.type != "cpu":
+    if tensor.requires_grad and not tensor.is_cpu:
         return tensor[rows]  # on a GPU, only its backward pass adds up in a fixed order
-    if tensor.shape[1:] == (1,):  # a vector is selected from faster than a column
+    if rows.shape[0] > FEW_ROWS and tensor.shape[1:] == (1,):  # a vector is faster than a column
         return tensor[:, 0].index_select(0, rows)[:, None]
     return tensor.index_select(0, rows)
 
@@ -40,10 +42,10 @@ def repeat_rows(counts: Tensor) -> Tensor:
     """Each index `i`, `counts[i]` times."""
     if counts.device.type != "cpu":
         return repeat_each([counts])[0]
-    rows = where_true(counts > 0)
-    if int(counts.sum(dtype=torch.int64)) == rows.shape[0]:  # every count is 0 or 1
-        return rows
-    return rows.index_select(0, torch.repeat_interleave(counts.index_select(0, rows).long()))
+    array = counts.numpy()
+    rows = np.flatnonzero(array > 0)
+    times = array[rows].astype(np.intp)
+    return torch.from_numpy(rows if times.sum() == len(rows) else rows.repeat(times))
 
 
 def repeat_each(counts: Sequence[Tensor]) -> list[Tensor]:

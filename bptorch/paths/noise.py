@@ -2,6 +2,7 @@
 
 import enum
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,6 +11,9 @@ from torch import Tensor
 CHUNK = 2**21  # normals made at a time on the CPU, so that the passes over them stay in its cache
 ANGLES = 2**11  # directions of Box-Muller's pairs; their table fits the first-level cache
 BOX_MULLER_FROM = 8 * ANGLES  # normals; for fewer, making the table costs more than it saves
+ZIGGURAT_UP_TO = 2**12  # normals, for which NumPy's one slow pass beats torch's several fast ones
+#: The gap between 1 and the number below it, by which uniforms keep clear of both ends.
+EDGE = {dtype: torch.finfo(dtype).eps / 2 for dtype in (torch.float32, torch.float64)}
 
 
 class Purpose(enum.IntEnum):
@@ -26,14 +30,14 @@ class Purpose(enum.IntEnum):
 def _symmetric_uniform(words: Tensor, dtype: torch.dtype, out: Tensor | None = None) -> Tensor:
     """Random signed words as uniforms strictly inside (-1, 1)."""
     largest_word = 2.0 ** (8 * words.element_size() - 1)
-    below_one = 1 - torch.finfo(dtype).eps / 2
+    below_one = 1 - EDGE[dtype]
     numbers = words.to(dtype) if out is None else out.copy_(words)
     return numbers.mul_(below_one / largest_word)
 
 
 def to_uniform(words: Tensor, dtype: torch.dtype) -> Tensor:
     """Random signed words as uniforms strictly inside (0, 1), in the same order."""
-    edge = torch.finfo(dtype).eps / 2
+    edge = EDGE[dtype]
     return _symmetric_uniform(words, dtype).add_(1).mul_(0.5).clamp_(edge, 1 - edge)
 
 
@@ -54,6 +58,8 @@ class Noise:
         self.dtype = like.dtype
         self.device = like.device
         self._bits = np.random.SFC64(np.random.SeedSequence(seed, spawn_key=key))
+        self._numpy = np.random.Generator(self._bits)
+        self._numpy_dtype: Any = np.float64 if self.dtype == torch.float64 else np.float32
         self._generator: torch.Generator | None = None
         if self.device.type != "cpu":
             self._generator = torch.Generator(self.device).manual_seed(int(self._bits.random_raw()))
@@ -78,7 +84,10 @@ class Noise:
 
     def uniform(self, *shape: int) -> Tensor:
         """Uniforms strictly inside (0, 1)."""
-        return to_uniform(self.words(*shape), self.dtype)
+        if self._generator is not None:
+            return to_uniform(self.words(*shape), self.dtype)
+        numbers = self._numpy.random(shape, self._numpy_dtype)
+        return torch.from_numpy(np.maximum(numbers, EDGE[self.dtype], out=numbers))
 
     def normal(self, *shape: int) -> Tensor:
         """Standard normals."""
@@ -87,6 +96,8 @@ class Noise:
                 shape, dtype=self.dtype, device=self.device, generator=self._generator
             )
         count = math.prod(shape)
+        if count < ZIGGURAT_UP_TO:
+            return torch.from_numpy(self._numpy.standard_normal(shape, self._numpy_dtype))
         if count < BOX_MULLER_FROM:
             return to_normal(self.words(*shape), self.dtype)
         out = torch.empty(count + count % 2, dtype=self.dtype, device=self.device)
@@ -123,5 +134,5 @@ class Noise:
             return self.normal(count).square_().mul_(0.5)
         if shape == 1:
             return self.uniform(count).log_().neg_()
-        draws = np.random.Generator(self._bits).standard_gamma(shape, count)
+        draws = self._numpy.standard_gamma(shape, count)
         return torch.from_numpy(draws).to(self.device, self.dtype)

@@ -147,6 +147,11 @@ class Equation:
         in_terms = {child for term in self.terms for child in term.children}
         return in_terms if self.nonpolynomial is None else in_terms | self.nonpolynomial.reads
 
+    @property
+    def has_callables(self) -> bool:
+        """Whether evaluating it may run a user's code."""
+        return self.diffusion.is_users or any(f.has_callables for f in self.all_functions())
+
     def functions_of_f(self) -> list[Function]:
         """The functions of each term, and then a section of what is no polynomial."""
         functions = [function for term in self.terms for function in term.functions()]

@@ -103,6 +103,7 @@ class Pilot:
     def __init__(
         self,
         survey: Survey,
+        seed: int,
         trees_needed: TreesNeeded,
         series_diverges: bool,
         is_late: Callable[[], bool],
@@ -118,6 +119,7 @@ class Pilot:
         self.gradient = self.paths.gradient
         self.series_diverges = series_diverges
         self.is_late = is_late
+        self._seed = seed
         self._trees_needed = trees_needed
         self._streams = itertools.count()
 
@@ -136,7 +138,7 @@ class Pilot:
 
     def noise(self) -> Noise:
         """A fresh stream."""
-        return Noise(self.paths.seed, (Purpose.TUNING, next(self._streams)), self.points.x)
+        return Noise(self._seed, (Purpose.TUNING, next(self._streams)), self.points.x)
 
     def kernel(self) -> Kernel:
         """A kernel on a fresh stream."""

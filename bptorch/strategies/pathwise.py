@@ -25,6 +25,10 @@ def smoothness_of_g(model: Model, unknown: int, x: Tensor) -> Smoothness:
 
 def g_jumps(paths: PilotPaths, unknown: int) -> bool:
     """Whether `g` may jump, or its gradient if the run estimates that."""
+    return paths.once(("g jumps", unknown), lambda: _g_jumps(paths, unknown))
+
+
+def _g_jumps(paths: PilotPaths, unknown: int) -> bool:
     if not (paths.gradient or paths.model.equations[unknown].terminal.may_jump):
         return False
     found = smoothness_of_g(paths.model, unknown, paths.few_places(unknown).x)
@@ -33,6 +37,10 @@ def g_jumps(paths: PilotPaths, unknown: int) -> bool:
 
 def pathwise_is_safe(paths: PilotPaths, unknown: int) -> bool:
     """Whether `Dg` along the path is known to be right, and is seen to beat the weight."""
+    return paths.once(("pathwise", unknown), lambda: _pathwise_is_safe(paths, unknown))
+
+
+def _pathwise_is_safe(paths: PilotPaths, unknown: int) -> bool:
     model, segment = paths.model, paths.whole[unknown]
     if segment.pullback is None or not smoothness_of_g(model, unknown, segment.position).lipschitz:
         return False
