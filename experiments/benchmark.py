@@ -1,26 +1,43 @@
 """Measures every figure of `docs/benchmarks.md`, and prints its tables. Run it on an idle machine.
 
-python experiments/benchmark.py [PART ...]
+python experiments/benchmark.py [PART ...] [device=cuda]
 """
 
 import argparse
+import os
 import warnings
 
-from bench import accuracy, greeks, guided, learned, learning, scale, strategies, throughput
+from bench import (
+    accuracy,
+    device,
+    greeks,
+    guided,
+    learned,
+    learning,
+    measuring,
+    picard,
+    release,
+    scale,
+    strategies,
+    throughput,
+)
 
 import bptorch as bp
 
-PARTS = {
-    part.__name__.split(".")[-1]: part.run
-    for part in (throughput, accuracy, strategies, guided, learned, greeks, learning, scale)
-}
+MODULES = [accuracy, picard, throughput, release, strategies, guided, learned, greeks, learning]
+MODULES += [scale, device]
+PARTS = {module.__name__.split(".")[-1]: module.run for module in MODULES}
 
 
 def main() -> None:
     """Run the parts that are named, or all of them."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
-    names = parser.parse_args().parts or list(PARTS)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join([*PARTS, "device=..."]))
+    words = parser.parse_args().parts
+    for word in words:
+        if word.startswith("device="):
+            os.environ[measuring.DEVICE] = word.removeprefix("device=")
+    names = [word for word in words if not word.startswith("device=")] or list(PARTS)
     if unknown := set(names) - set(PARTS):
         parser.error(
             f"no part is named {', '.join(sorted(unknown))}; choose from {', '.join(PARTS)}"

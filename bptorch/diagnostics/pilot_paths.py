@@ -178,7 +178,7 @@ class PilotPaths:
         return [each.with_boundary(self.kernel.stopped_value(each)) for each in self.whole]
 
     def once(self, name: Hashable, read: Callable[[], A], reads_f: bool = False) -> A:
-        """`read()`, or what it gave before under this name, unless it reads an `f` that may change."""
+        """`read()`, or its earlier result under this name, unless it reads an `f` that may vary."""
         functions = (f for each in self.model.equations for f in each.functions_of_f())
         if reads_f and any(function.may_hold_parameters for function in functions):
             return read()

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from bptorch.errors import ProblemError
 from bptorch.execution.schedule import Piece, Schedule, Task
+from bptorch.expressions.alarms import checked_at_the_end
 from bptorch.expressions.calculus import gradient, tracking
 from bptorch.paths.indexing import where_true
 from bptorch.paths.kernel import Kernel
@@ -97,13 +98,18 @@ class Job:
         stretches = []
         with self._leanest_mode.without_grad():
             for pieces in self.schedule.pieces(task):
-                summaries = (self._summary(piece, cancelled) for piece in pieces)
+                batches = (functools.partial(self._summary, piece, cancelled) for piece in pieces)
+                summaries = (
+                    each() if self.points.x.is_cpu else checked_at_the_end(each) for each in batches
+                )
                 stretches.append(functools.reduce(Summary.merge, summaries))
         return Summary.side_by_side(stretches)
 
     @property
     def _leanest_mode(self) -> TorchMode:
         """Inference mode saves an eighth of the overhead. A user's code might keep its tensors."""
+        if not self.points.x.is_cpu:
+            return self.mode
         is_ours = type(self.strategy).__module__.startswith("bptorch.")
         has_callables = any(each.has_callables for each in self.model.equations)
         return dataclasses.replace(

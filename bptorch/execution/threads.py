@@ -67,7 +67,7 @@ class Threads:
     """The threads of one call, on which autograd is off.
 
     With no `count`, they are as many as torch has on the CPU. On another device the calling thread
-    does all the work. So it does for a call that `is_small`, which a new thread would slow by a third.
+    does all the work. So it does if a call `is_small`, since a new thread is slow to start.
     """
 
     def __init__(self, count: int | None, device: torch.device, is_small: bool = False) -> None:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from bptorch.errors import ProblemError
 from bptorch.expressions import overflow
+from bptorch.expressions.alarms import is_quiet
 from bptorch.expressions.field import COMPARISONS, SOLUTION, Field
 
 Normals = Callable[[int, int], Tensor]  # (rows, columns) -> independent standard normals
@@ -137,7 +138,7 @@ class Function:
             return values
 
         values = self._evaluate(arguments, dtype, watch if self._watched else None)
-        return values, math.isfinite(sum(alarms, values.sum()).item())
+        return values, is_quiet(sum(alarms, values.sum()))
 
     def _require_finite(self, values: Tensor, arguments: _Arguments, dtype: torch.dtype) -> None:
         rows = values if self.field.varies else values[None]
@@ -279,7 +280,7 @@ def _not_finite(name: str, value: Tensor, t: Tensor, x: Tensor, cause: str | Non
 
 def require_finite(name: str, values: Tensor, t: Tensor, x: Tensor) -> None:
     """Raise if a row of `values` is NaN or infinite, naming the function and the first point."""
-    if math.isfinite(values.sum().item()):
+    if is_quiet(values.sum()):
         return
     row = _first(~values.isfinite())
     if row is not None:  # else only the sum overflowed

@@ -1,12 +1,16 @@
 """Counting a batch's work, and stopping one that explodes."""
 
+import functools
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from bptorch.errors import BudgetError
 
 MAX_BYTES = 2**28  # of the particles that one batch holds; its temporaries take a few times as much
+#: A device's memory for each `MAX_BYTES` of a batch, and its memory if torch does not tell.
+DEVICE_BYTES, USUAL_MEMORY = 8 * MAX_BYTES, 2**33
 MAX_GENERATIONS = 10_000
 LEAST_ROOM = 2048  # particles, however heavy, so that a small tree always fits
 
@@ -14,6 +18,20 @@ _REMEDY = (
     "The branching explodes, and no tree was cut short to hide it. Shorten the horizon, pass a "
     "surrogate, or branch less often: strategy='auto', or a lifetime law with a larger scale."
 )
+
+
+@functools.cache
+def batch_scale(device: torch.device) -> int:
+    """How many times larger a batch is there than on a CPU, whose batches are sized for its cache.
+
+    It follows the device's whole memory and not what is free, so that a seed fixes the result.
+    """
+    if device.type == "cpu":
+        return 1
+    module, memory = getattr(torch, device.type, None), USUAL_MEMORY
+    if hasattr(module, "get_device_properties"):
+        memory = module.get_device_properties(device).total_memory  # type: ignore[union-attr]
+    return 1 << max(0, (memory // DEVICE_BYTES).bit_length() - 1)
 
 
 def particle_size(dim: int) -> int:
@@ -36,7 +54,7 @@ class Budget:
 
     def room(self, cost: float = 1.0) -> int:
         """How many particles may be held at once, if each is `cost` times as heavy as usual."""
-        numbers = MAX_BYTES / self.like.element_size()
+        numbers = MAX_BYTES * batch_scale(self.like.device) / self.like.element_size()
         return max(LEAST_ROOM, int(numbers / particle_size(self.like.shape[1]) / cost))
 
     def require_room(self, particles: float, cost: float = 1.0) -> None:

@@ -27,9 +27,9 @@ def take(tensor: Tensor, rows: Tensor) -> Tensor:
     return tensor.index_select(0, rows)
 
 
-def join(tensors: list[Tensor]) -> Tensor:
+def join(tensors: Sequence[Tensor]) -> Tensor:
     """`torch.cat`, without the copy when there is one tensor."""
-    return tensors[0] if len(tensors) == 1 else torch.cat(tensors)
+    return tensors[0] if len(tensors) == 1 else torch.cat(list(tensors))
 
 
 def inverse(order: Tensor) -> Tensor:
@@ -58,6 +58,13 @@ def repeat_each(counts: Sequence[Tensor]) -> list[Tensor]:
     return [torch.repeat_interleave(each, output_size=total) for each, total in pairs]
 
 
+def histogram(labels: Tensor, size: int) -> Tensor:
+    """How often each of `range(size)` occurs. `bincount` would make the host wait for a device."""
+    if labels.is_cpu:
+        return torch.bincount(labels, minlength=size)
+    return labels.new_zeros(size).scatter_add_(0, labels, torch.ones_like(labels))
+
+
 def multiply_by(totals: Tensor, rows: Tensor, values: Tensor) -> Tensor:
     """`totals`, with each `totals[rows[i]]` multiplied by `values[i]`.
 
@@ -78,7 +85,8 @@ def sorted_product_by(rows: Tensor, values: Tensor, size: int) -> Tensor:
     order = rows.argsort(stable=True)
     rows, products = rows[order], values[order]
     # After the pass with `reach`, each entry is the product of up to `2 * reach` of its run.
-    reach, longest = 1, int(torch.bincount(rows, minlength=1).max())
+    place_in_run = torch.arange(len(rows), device=rows.device) - torch.searchsorted(rows, rows)
+    reach, longest = 1, int(place_in_run.max()) + 1 if len(rows) else 0
     while reach < longest:
         earlier = torch.where(rows[reach:] == rows[:-reach], products[:-reach], 1.0)
         products = torch.cat([products[:reach], products[reach:] * earlier])

@@ -95,7 +95,7 @@ class Kernel:
 
     def place(self, points: Points) -> Place:
         """The points as `(t, x)`."""
-        return Place(self.model.horizon - points.time_left, points.x)
+        return Place(torch.rsub(points.time_left, self.model.horizon), points.x)
 
     def room(self, unknown: int) -> int:
         """How many of this unknown's particles the batch may hold at once."""

@@ -134,5 +134,7 @@ class Noise:
             return self.normal(count).square_().mul_(0.5)
         if shape == 1:
             return self.uniform(count).log_().neg_()
-        draws = self._numpy.standard_gamma(shape, count)
-        return torch.from_numpy(draws).to(self.device, self.dtype)
+        if self._generator is not None:
+            shapes = torch.full((count,), shape, dtype=self.dtype, device=self.device)
+            return torch._standard_gamma(shapes, self._generator)
+        return torch.from_numpy(self._numpy.standard_gamma(shape, count)).to(self.dtype)

@@ -1,14 +1,14 @@
 """The sizes of batches and groups.
 
 A batch must be large enough to hide Python's overhead, and small enough to reuse the allocator's
-memory.
+memory. The figures are a CPU's, and `batch_scale` fits them to another device.
 """
 
 import math
 
 from torch import Tensor
 
-from bptorch.paths.budget import particle_size
+from bptorch.paths.budget import batch_scale, particle_size
 
 BATCH_BYTES = 2**27  # worked through, by all its generations
 ROOT_BYTES = 28e6  # of all the roots' positions; glibc maps blocks from 32 MB on afresh each time
@@ -44,4 +44,4 @@ def batch_capacity(x: Tensor, work: float, paths_per_root: int) -> int:
     dim, itemsize = x.shape[1], x.element_size()
     by_work = BATCH_BYTES / itemsize / (max(work, 1) * particle_size(dim))
     by_roots = ROOT_BYTES / itemsize / dim / paths_per_root
-    return power_of_two(min(MOST_TREES, by_roots, by_work))
+    return power_of_two(min(MOST_TREES, by_roots, by_work) * batch_scale(x.device))

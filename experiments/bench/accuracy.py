@@ -10,46 +10,46 @@ from catalogue import Case, shipped
 from report import table
 
 import bptorch as bp
-from bench.measuring import Baseline, baseline, check, in_turn, loss, ratio
+from bench.measuring import Baseline, baseline, check, estimate, in_turn, loss, ratio, two_digits
 
 SECONDS = 4  # of each run: long enough that the pilot is a small part
 REPEATS = 3
-MEAN_TARGET = 20  # the least geometric mean of the gains that the project aims at
-# Each problem, the C program's arguments, and the least gain that the project aims at.
-RACES: list[tuple[str, dict[str, float], tuple[float, ...], int]] = [
-    ("cos", {"dim": 20}, (20, 1e7), 8),
-    ("allen_cahn", {"dim": 100, "horizon": 0.3}, (100, 2e6, 0.3), 10),
-    ("allen_cahn", {"dim": 10, "horizon": 1}, (10, 4e6, 1), 20),
-    ("ou_power", {}, (1, 4e6), 15),
-    ("ou_burgers", {"c": 0.3}, (1, 6e6, 0.3), 15),
-    ("ou_square", {"c": 0.08}, (1, 6e6, 0.08), 15),
+# Each problem, and the C program's arguments.
+RACES: list[tuple[str, dict[str, float], tuple[float, ...]]] = [
+    ("cos", {"dim": 20}, (20, 4e6)),
+    ("allen_cahn", {"dim": 100, "horizon": 0.3}, (100, 1e6, 0.3)),
+    ("allen_cahn", {"dim": 10, "horizon": 1}, (10, 2e6, 1)),
+    ("ou_power", {}, (1, 2e6)),
+    ("ou_burgers", {"c": 0.3}, (1, 3e6, 0.3)),
+    ("ou_square", {"c": 0.08}, (1, 3e6, 0.08)),
 ]
 
 
-def _two_digits(number: float) -> str:
-    rounded = float(f"{number:.2g}")
-    return f"{rounded:,.0f}"
+def _race(
+    in_c: Baseline, name: str, changes: dict[str, float], arguments: tuple[float, ...]
+) -> tuple[float, list[object]]:
+    """The C program's variance times seconds over ours, and a row. Both use one core."""
+    case, theirs, ours = shipped(name, **changes), [], []
+    for seed in range(REPEATS):
+        theirs.append(in_c(name, *arguments))
+        ours.append(estimate(case.problem, max_seconds=SECONDS, workers=1, seed=seed))
+    gain = statistics.fmean(run["variance"] / run["trees_per_s"] for run in theirs) / loss(ours)
+    stderr = math.sqrt(loss(ours) / SECONDS)
+    return gain, [case.label, f"{stderr:.1e}", check(ours, case.exact), two_digits(gain)]
 
 
 def _gains(in_c: Baseline) -> Iterator[list[object]]:
-    """A gain is the C program's variance times seconds, over ours. Both use one core."""
     gains = []
-    for name, changes, arguments, target in RACES:
-        case = shipped(name, **changes)
-        theirs, ours = [], []
-        for seed in range(REPEATS):
-            theirs.append(in_c(name, *arguments))
-            ours.append(bp.estimate(case.problem, max_seconds=SECONDS, workers=1, seed=seed))
-        their_loss = statistics.fmean(run["variance"] / run["trees_per_s"] for run in theirs)
-        gain = their_loss / loss(ours)
+    for race in RACES:
+        gain, row = _race(in_c, *race)
         gains.append(gain)
-        stderr = math.sqrt(loss(ours) / SECONDS)
-        yield [case.label, f"{stderr:.1e}", check(ours, case.exact), _two_digits(gain), target]
-    yield ["Geometric mean", "", "", _two_digits(statistics.geometric_mean(gains)), MEAN_TARGET]
+        yield row
+    yield ["Geometric mean", "", "", two_digits(statistics.geometric_mean(gains))]
+    yield _race(in_c, "cos", {"dim": 100}, (100, 1e6))[1]
 
 
 def _to_tolerance(case: Case, stop: dict[str, Any]) -> list[object]:
-    runs = [bp.estimate(case.problem, max_seconds=60, seed=seed, **stop) for seed in range(5)]
+    runs = [estimate(case.problem, max_seconds=60, seed=seed, **stop) for seed in range(5)]
     asked = ", ".join(f"`{key}={value:g}`" for key, value in stop.items())
     return [case.label, asked, f"{max(run.seconds for run in runs):.2f}", check(runs, case.exact)]
 
@@ -59,8 +59,7 @@ def _decay(case: Case) -> list[object]:
     sizes = [10**4, 10**5, 10**6]
     repeats = 32
     levels = [
-        [bp.estimate(case.problem, trees=n, seed=n + seed) for seed in range(repeats)]
-        for n in sizes
+        [estimate(case.problem, trees=n, seed=n + seed) for seed in range(repeats)] for n in sizes
     ]
     errors = [
         math.sqrt(statistics.fmean((run.value.item() - case.exact) ** 2 for run in runs))
@@ -68,7 +67,7 @@ def _decay(case: Case) -> list[object]:
     ]
     slope = np.polyfit(np.log(sizes), np.log(errors), 1)[0]
     tail = statistics.median(run.tail_index.item() for run in levels[-1])
-    plain = bp.estimate(case.problem, trees=sizes[-1], strategy="plain", seed=1).tail_index.item()
+    plain = estimate(case.problem, trees=sizes[-1], strategy="plain", seed=1).tail_index.item()
     return [
         case.label,
         *(f"{error:.1e}" for error in errors),
@@ -83,8 +82,8 @@ def _gradient_cost(strategy: str) -> list[object]:
     options: dict[str, Any] = {"trees": 1e6, "strategy": strategy}
     alone, both = in_turn(
         5,
-        lambda: bp.estimate(problem, **options).seconds,
-        lambda: bp.estimate(problem, gradient=True, **options).seconds,
+        lambda: estimate(problem, **options).seconds,
+        lambda: estimate(problem, gradient=True, **options).seconds,
     )
     return [strategy, ratio(both, alone)]
 
@@ -93,8 +92,7 @@ def run() -> None:
     """Print the gains over C, the hard problems, and the cost of a gradient."""
     with baseline() as in_c:
         table(
-            ["Problem", f"Standard error in {SECONDS} s", "Errors off", "Gain over C", "Target"],
-            _gains(in_c),
+            ["Problem", f"Standard error in {SECONDS} s", "Errors off", "Gain over C"], _gains(in_c)
         )
     squares = [shipped("ou_square", dim=2, c=0.2), shipped("ou_square", dim=3, c=0.15)]
     goals = [

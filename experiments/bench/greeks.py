@@ -7,6 +7,7 @@ from report import table
 from scipy import integrate
 
 import bptorch as bp
+from bench.measuring import estimate
 
 SECONDS = 30
 
@@ -43,7 +44,7 @@ def run() -> None:
     }
     rows = []
     for name, reference in references.items():
-        result = bp.estimate(bp.load(name), max_seconds=SECONDS, gradient=True, seed=1)
+        result = estimate(bp.load(name), max_seconds=SECONDS, gradient=True, seed=1)
         assert result.gradient is not None and result.gradient_stderr is not None
         delta, stderr = float(result.gradient[0]), float(result.gradient_stderr[0])
         flag = "" if result.reliable else ", flagged"

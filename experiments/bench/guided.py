@@ -9,7 +9,7 @@ from report import table
 from torch import Tensor
 
 import bptorch as bp
-from bench.measuring import in_turn, outcome, ratio
+from bench.measuring import estimate, in_turn, outcome, ratio
 from bptorch.problems.problem import model_of
 from bptorch.studies.reference import reference
 
@@ -28,14 +28,14 @@ def _row(
     label: str, problem: bp.Problem, exact: Any, uncertainty: float = 0.0, **options: Any
 ) -> list[str]:
     options = {"rtol": 1e-3, "max_seconds": 30, "strategy": "guided", "seed": 1, **options}
-    return [label, *outcome(bp.estimate(problem, **options), exact, uncertainty)]
+    return [label, *outcome(estimate(problem, **options), exact, uncertainty)]
 
 
 def _against_splitting(name: str, **changes: float) -> list[str]:
     case = shipped(name, **changes)
 
     def loss(strategy: str) -> float:
-        result = bp.estimate(case.problem, max_seconds=2, strategy=strategy, workers=1)
+        result = estimate(case.problem, max_seconds=2, strategy=strategy, workers=1)
         return result.stderr.item() ** 2 * result.seconds
 
     return [case.label, ratio(*in_turn(3, lambda: loss("splitting"), lambda: loss("guided")))]

@@ -10,7 +10,7 @@ from report import table
 from scipy import special, stats
 
 import bptorch as bp
-from bench.measuring import outcome, with_peak_memory
+from bench.measuring import estimate, learn, outcome, with_peak_memory
 from bptorch.problems.problem import exact_solution
 
 STEPS = 20  # of training, that are timed
@@ -28,21 +28,21 @@ def _in_high_dimension(name: str) -> list[str]:
     seconds_a_step = []
     for each in (bp.load(name), problem):
         began = time.perf_counter()
-        bp.learn(each, steps=STEPS, seed=1)
+        learn(each, steps=STEPS, seed=1)
         seconds_a_step.append(f"{(time.perf_counter() - began) / STEPS:.2f}")
-    result = bp.estimate(problem, rtol=1e-3, max_seconds=120, seed=1)
+    result = estimate(problem, rtol=1e-3, max_seconds=120, seed=1)
     return [*outcome(result, exact), " / ".join(seconds_a_step)]
 
 
 def _alone(name: str, low: float, high: float) -> list[str]:
     problem, began = bp.load(name), time.perf_counter()
-    v = bp.learn(problem, (low, high), max_seconds=60, seed=1)
+    v = learn(problem, (low, high), max_seconds=60, seed=1)
     seconds = time.perf_counter() - began
     draws = torch.rand(10_000, problem.dim + 1, generator=torch.Generator().manual_seed(2))
     t, x = problem.horizon * draws[:, 0], low + (high - low) * draws[:, 1:]
     exact = exact_solution(problem, t, x)
     assert exact is not None
-    error = (v(t, x) - exact[:, 0]).square().mean().sqrt()
+    error = (v.cpu()(t, x) - exact[:, 0]).square().mean().sqrt()
     return [f"`{name}`", f"[{low:g}, {high:g}]", f"{error:.1e}", f"{seconds:.0f}"]
 
 
@@ -52,7 +52,7 @@ def run() -> None:
     rows = (
         [
             case.label,
-            *outcome(bp.estimate(case.problem, rtol=3e-3, max_seconds=120, seed=1), case.exact),
+            *outcome(estimate(case.problem, rtol=3e-3, max_seconds=120, seed=1), case.exact),
         ]
         for case in many_directions.cases()
     )

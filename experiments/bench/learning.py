@@ -6,7 +6,7 @@ import torch
 from report import table
 
 import bptorch as bp
-from bench.measuring import in_turn, ratio, seconds, with_peak_memory
+from bench.measuring import estimate, in_turn, ratio, seconds, with_peak_memory
 
 
 def _many_points(name: str, strategy: str) -> list[object]:
@@ -14,7 +14,7 @@ def _many_points(name: str, strategy: str) -> list[object]:
     noise = torch.randn(10_000, problem.dim, generator=torch.Generator().manual_seed(1))
     x = torch.as_tensor(problem.x0, dtype=torch.float32) + 0.05 * noise
     calls = [
-        functools.partial(bp.estimate, problem, where, trees=trees, strategy=strategy)
+        functools.partial(estimate, problem, where, trees=trees, strategy=strategy)
         for where, trees in [(None, 1e6), (x, 100)]
     ]
     particles = [f"{call().particles / 1e6:.1f}" for call in calls]
@@ -24,7 +24,7 @@ def _many_points(name: str, strategy: str) -> list[object]:
 
 def _backward(trees: float) -> float:
     c = torch.tensor(0.15, requires_grad=True)
-    value = bp.estimate(bp.load("cos", c=c), trees=trees, seed=1).value
+    value = estimate(bp.load("cos", c=c), trees=trees, seed=1).value
     (derivative,) = torch.autograd.grad(value, c)
     return derivative.item()
 

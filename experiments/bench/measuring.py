@@ -18,20 +18,30 @@ from typing import Any
 
 import bptorch as bp
 
-SOURCE = Path(__file__).parents[1] / "baseline" / "paper_scheme.c"
+SOURCES = Path(__file__).parents[1] / "baseline"
+#: The environment variable that names the device, so that further processes know it too.
+DEVICE = "BPTORCH_BENCHMARK_DEVICE"
 REFERENCE_ERROR = 1e-6  # relative, of the finite-difference values
 Baseline = Callable[..., dict[str, float]]
 
 
+def estimate(*arguments: Any, **options: Any) -> bp.Estimate:
+    """`bp.estimate` on the benchmark's device."""
+    return bp.estimate(*arguments, device=os.environ.get(DEVICE), **options)
+
+
+def learn(*arguments: Any, **options: Any) -> bp.Solution:
+    """`bp.learn` on the benchmark's device."""
+    return bp.learn(*arguments, device=os.environ.get(DEVICE), **options)
+
+
 @contextlib.contextmanager
-def baseline() -> Iterator[Baseline]:
-    """The C program, built; calling it with its arguments returns what it printed."""
+def baseline(name: str = "paper_scheme", *flags: str) -> Iterator[Baseline]:
+    """A C program, built; calling it with its arguments returns what it printed."""
     with tempfile.TemporaryDirectory() as folder:
-        program = Path(folder, "paper_scheme")
-        subprocess.run(
-            [os.environ.get("CC", "cc"), "-O3", "-march=native", SOURCE, "-lm", "-o", program],
-            check=True,
-        )
+        program, source = Path(folder, name), SOURCES / f"{name}.c"
+        compiler = [os.environ.get("CC", "cc"), "-O3", "-march=native", *flags]
+        subprocess.run([*compiler, source, "-lm", "-o", program], check=True)
 
         def run(*arguments: object) -> dict[str, float]:
             return json.loads(subprocess.check_output([program, *map(str, arguments)]))
@@ -59,17 +69,22 @@ def ratio(above: Sequence[float], below: Sequence[float]) -> str:
 
 
 def loss(results: Sequence[bp.Estimate]) -> float:
-    """The figure of merit, variance times seconds, over several runs."""
-    variance = statistics.fmean(r.stderr.item() ** 2 for r in results)
+    """The figure of merit, (standard error + bias)^2 times seconds, over several runs."""
+    variance = statistics.fmean((r.stderr + r.bias).item() ** 2 for r in results)
     return variance * statistics.fmean(r.seconds for r in results)
 
 
-def check(results: Sequence[bp.Estimate], exact: float) -> str:
+def two_digits(number: float) -> str:
+    """A gain, without the digits that are noise."""
+    return f"{float(f'{number:.2g}'):,g}" if number < 1e6 else f"{number:.1e}"
+
+
+def check(results: Sequence[bp.Estimate], exact: float, uncertainty: float = 0.0) -> str:
     """The pooled runs' error from the reference, in standard errors, and how many were flagged."""
     error = statistics.fmean(r.value.item() for r in results) - exact
     stderr = math.hypot(*(r.stderr.item() for r in results)) / len(results)
     flagged = sum(not r.reliable for r in results)
-    text = f"{error / math.hypot(stderr, REFERENCE_ERROR * exact):+.1f}"
+    text = f"{error / math.hypot(stderr, uncertainty or REFERENCE_ERROR * exact):+.1f}"
     if flagged:
         text += f", {flagged} of {len(results)} flagged"
     return text

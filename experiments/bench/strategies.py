@@ -6,7 +6,7 @@ from catalogue import Case, far_call, shipped
 from report import save, table
 
 import bptorch as bp
-from bench.measuring import check, loss
+from bench.measuring import check, estimate, loss
 from bptorch.studies.figures import legend_below, panels, style
 
 NAMES = ["plain", "resampling", "importance", "splitting", "auto"]
@@ -14,8 +14,7 @@ NAMES = ["plain", "resampling", "importance", "splitting", "auto"]
 
 def _runs(case: Case, strategy: str | bp.Strategy, trees: float, repeats: int) -> list[bp.Estimate]:
     return [
-        bp.estimate(case.problem, trees=trees, strategy=strategy, seed=seed)
-        for seed in range(repeats)
+        estimate(case.problem, trees=trees, strategy=strategy, seed=seed) for seed in range(repeats)
     ]
 
 

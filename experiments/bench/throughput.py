@@ -6,7 +6,16 @@ import statistics
 from report import table
 
 import bptorch as bp
-from bench.measuring import Baseline, baseline, check, in_turn, ratio, seconds, with_peak_memory
+from bench.measuring import (
+    Baseline,
+    baseline,
+    check,
+    estimate,
+    in_turn,
+    ratio,
+    seconds,
+    with_peak_memory,
+)
 
 
 def _race(in_c: Baseline, dim: int, trees: float) -> list[object]:
@@ -16,7 +25,7 @@ def _race(in_c: Baseline, dim: int, trees: float) -> list[object]:
         return in_c("cos", dim, trees)["trees_per_s"]
 
     def our_rate() -> float:
-        return trees / seconds(lambda: bp.estimate(problem, trees=trees, strategy="plain"))
+        return trees / seconds(lambda: estimate(problem, trees=trees, strategy="plain"))
 
     theirs, ours = in_turn(9, their_rate, our_rate)
     return [
@@ -27,7 +36,7 @@ def _race(in_c: Baseline, dim: int, trees: float) -> list[object]:
 
 
 def _large_run(strategy: str, dim: int, trees: float) -> list[object]:
-    result = bp.estimate(bp.load("cos", dim=dim), trees=trees, strategy=strategy, seed=1)
+    result = estimate(bp.load("cos", dim=dim), trees=trees, strategy=strategy, seed=1)
     each = f"{result.seconds / trees * 1e9:.0f}"
     exact = math.cos(dim / 2) * math.exp(0.2)
     return [strategy, dim, f"{trees:.0e}", each, check([result], exact)]
@@ -37,10 +46,10 @@ def _small_call(name: str) -> list[object]:
     problem = bp.load(name)
 
     def plain() -> float:
-        return seconds(lambda: bp.estimate(problem, trees=1000, strategy="plain"))
+        return seconds(lambda: estimate(problem, trees=1000, strategy="plain"))
 
     def default() -> float:
-        return seconds(lambda: bp.estimate(problem, trees=1000))
+        return seconds(lambda: estimate(problem, trees=1000))
 
     times = in_turn(60, plain, default)
     return [name, *(f"{1e3 * statistics.median(each):.1f}" for each in times)]

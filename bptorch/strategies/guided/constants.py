@@ -47,8 +47,9 @@ MOST_GHOSTS = 8
 FIRST_OFFSPRING, FEWEST_OFFSPRING = 1.0, 0.4
 #: Linear parts in the least child, at first and at most.
 FIRST_PATHS, MOST_PATHS = 2, 128
-#: Numbers in the paths that are moved at once, so that they stay in the cache.
-CHUNK = 2**21
+#: Numbers in the paths that are moved at once, so that they stay in a CPU's cache; and on another
+#: device, for each unit of its `batch_scale`.
+CHUNK, DEVICE_CHUNK = 2**21, 2**24
 
 # Rates at the root
 

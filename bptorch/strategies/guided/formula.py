@@ -28,7 +28,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bptorch.paths.indexing import inverse, join, take, where_true
+from bptorch.paths.indexing import histogram, inverse, join, take, where_true
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.segment import GradientWeight, Segment
 from bptorch.paths.sobol import Source
@@ -361,6 +361,8 @@ class Formula:
         first = torch.minimum(s, paths.h)
         step = self._move(paths, first, source, gradient, is_paired)
         stop, Gamma = self._stop(paths, step), step.if_alive(self.growth(paths, first))
+        if self.grid.cells == 1:
+            return stop, Gamma, step.weight
         going_on = where_true((s > paths.h) & (paths.cells > 1))
         if len(going_on):
             second = self._after(paths, step)[going_on]
@@ -391,17 +393,15 @@ class Formula:
         They are sorted by their counts, so those that go on are always the first ones. Nothing is
         kept of a cell that has been crossed.
         """
-        histogram = torch.bincount(counts.long()).tolist()
-        order = (
-            None if histogram[-1] == len(paths) else counts.argsort(descending=True, stable=True)
-        )
+        by_count = histogram(counts.long().clamp_(0, self.grid.cells), self.grid.cells + 1).tolist()
+        order = None if len(paths) in by_count else counts.argsort(descending=True, stable=True)
         if order is not None:
             paths = paths[order]
             source = self.kernel.noise
         Gamma = paths.x.new_ones(len(paths), paths.ghosts)
         integral = torch.zeros_like(Gamma)
         done: list[tuple[Paths, Tensor, Tensor]] = []
-        for stopping in histogram:
+        for stopping in by_count:
             going = len(paths) - stopping
             if stopping:
                 last = Paths(paths.time_left[going:], paths.cells[going:], paths.x[going:].clone())

@@ -12,7 +12,7 @@ from bptorch.diagnostics.findings import Divergence, Mapper, at_each_point
 from bptorch.diagnostics.pilot_paths import PilotPaths
 from bptorch.diagnostics.shares import Share
 from bptorch.diagnostics.survey import Survey
-from bptorch.paths.budget import particle_size
+from bptorch.paths.budget import batch_scale, particle_size
 from bptorch.statistics.samples import Samples
 from bptorch.statistics.verdict import LEAST_SAMPLES
 from bptorch.strategies.base import Batch, Pilot, Strategy
@@ -67,6 +67,7 @@ class Guided(Strategy):
         tuning = self._tuning(len(pilot.model.equations))
         held = tuning.work / (2 * tuning.grid.cells)
         in_time = constants.LARGEST_BATCH / (tuning.work * particle_size(pilot.model.dim))
+        in_time *= batch_scale(pilot.points.x.device)
         by_memory = batch_capacity(pilot.points.x, held, PATHS_PER_ROOT)
         return min(by_memory, power_of_two(max(in_time, constants.TRIAL_TREES[0])))
 

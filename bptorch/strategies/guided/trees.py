@@ -26,7 +26,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from bptorch.paths.budget import particle_size
+from bptorch.paths.budget import batch_scale, particle_size
 from bptorch.paths.indexing import join, repeat_rows, sum_by, take
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.sobol import SobolNoise, Source
@@ -34,7 +34,7 @@ from bptorch.problems.defect import DefectModel
 from bptorch.problems.model import Model
 from bptorch.problems.terms import Child
 from bptorch.strategies.guided.centre import Centre, Guesses, Surrogates, Zero
-from bptorch.strategies.guided.constants import BLOCKS, CHUNK, COPIES, MOST_GHOSTS
+from bptorch.strategies.guided.constants import BLOCKS, CHUNK, COPIES, DEVICE_CHUNK, MOST_GHOSTS
 from bptorch.strategies.guided.formula import Arrival, Branching, Formula
 from bptorch.strategies.guided.nonlinearity import Nonlinearity, State
 from bptorch.strategies.guided.paths import Paths, merged
@@ -229,7 +229,8 @@ class GuidedTrees:
         """Each child's paths share Sobol points, of which each block is a net of its own."""
         formula, count = self.formulas[kind.unknown], self.tuning.paths * BLOCKS**level
         numbers = 2 * count * start.ghosts * particle_size(self.kernel.model.dim)
-        step = K * max(1, CHUNK // (K * numbers))
+        chunk = CHUNK if start.x.is_cpu else DEVICE_CHUNK * batch_scale(start.x.device)
+        step = K * max(1, chunk // (K * numbers))
         chunks = [start[first : first + step] for first in range(0, len(start), step)]
         noise, frame = self.kernel.noise, formula.own.frame
         sources: Iterator[Source] = itertools.repeat(noise)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from bptorch.paths.indexing import inverse, multiply_by, repeat_rows, sum_by, take
+from bptorch.paths.indexing import histogram, inverse, multiply_by, repeat_each, sum_by, take
 from bptorch.paths.segment import GradientWeight
 from bptorch.problems.points import Points
 from bptorch.problems.terms import Term
@@ -110,15 +110,14 @@ class Forest:
 
         The copies then grow independently.
         """
-        copies_of_tree = torch.bincount(ancestors, minlength=self._size)
+        copies_of_tree = histogram(ancestors, self._size)
         # The copies of tree `a` are `heirs[first_heir[a]:][:copies_of_tree[a]]`.
         heirs = ancestors.argsort(stable=True)
         first_heir = copies_of_tree.cumsum(0) - copies_of_tree
         generation = []
-        for births in self._generation:
-            copies = take(copies_of_tree, births.tree)
-            self._process.kernel.budget.require_room(int(copies.sum()))
-            rows = repeat_rows(copies)
+        counts = [take(copies_of_tree, births.tree) for births in self._generation]
+        for births, copies, rows in zip(self._generation, counts, repeat_each(counts), strict=True):
+            self._process.kernel.budget.require_room(len(rows))
             if len(rows):
                 first_row = copies.cumsum(0) - copies
                 nth_copy = torch.arange(len(rows), device=rows.device) - take(first_row, rows)

@@ -20,7 +20,7 @@ from bptorch.diffusions.base import Normal
 from bptorch.errors import ProblemError
 from bptorch.expressions.field import ONE
 from bptorch.expressions.polynomial import Factor, Monomial
-from bptorch.paths.indexing import inverse, join, take, where_true
+from bptorch.paths.indexing import histogram, inverse, join, take, where_true
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.segment import Segment
 from bptorch.problems.model import Model
@@ -82,6 +82,14 @@ class Step(NamedTuple):
     generation: Generation
     trees: Tensor
     factors: Tensor
+
+
+class _Fates(NamedTuple):
+    """The particles in the order of their fates, with the counts that `Lives` keeps."""
+
+    order: Tensor
+    counts: list[int]
+    marked_survivors: int
 
 
 class _Slot(NamedTuple):
@@ -153,8 +161,8 @@ class BranchingProcess:
 
         time_left = join([births.where.time_left for births in parents])
         lifetime = self.law.lifetime.sample(count, self.kernel.noise)
-        fates = self._fates(lifetime < time_left, self.law.probabilities[unknown])
-        order = join(fates)
+        sort = self._fates_on_cpu if lifetime.is_cpu else self._fates_at_once
+        order, counts, marked_survivors = sort(lifetime < time_left, unknown, unmarked)
         tree = take(join([births.tree for births in parents]), order)
         start = Points(take(time_left, order), _birthplaces(generation, slots, order))
 
@@ -168,22 +176,34 @@ class BranchingProcess:
             rate=0.0,
             normal=self.driver(unknown, tree) if self.driver else None,
         )
-        counts = [rows.shape[0] for rows in fates]
         if unmarked == count:
             return Lives(segment, tree, counts, None, 0)
-        marked_survivors = counts[0] - int(torch.searchsorted(fates[0], unmarked))
         return Lives(segment, tree, counts, inverse(order)[unmarked:], marked_survivors)
 
-    def _fates(self, dies: Tensor, probabilities: tuple[float, ...]) -> list[Tensor]:
-        """The particles that reach `T`, then those that branch by each term."""
+    def _fates_on_cpu(self, dies: Tensor, unknown: int, unmarked: int) -> _Fates:
+        """By a pass for each fate, which is faster there than sorting."""
         survivors, dead = where_true(~dies), where_true(dies)
-        if len(probabilities) < 2:
-            return [survivors, dead]
-        draw = self.kernel.noise.uniform(dead.shape[0])
-        below = [draw < edge for edge in itertools.accumulate(probabilities[:-1])]
-        between = [high ^ low for low, high in itertools.pairwise(below)]
-        by_term = [below[0], *between, ~below[-1]]
-        return [survivors, *(take(dead, where_true(mask)) for mask in by_term)]
+        fates, edges = [survivors, dead], self._edges(unknown)
+        if edges:
+            draw = self.kernel.noise.uniform(dead.shape[0])
+            below = [draw < edge for edge in edges]
+            between = [high ^ low for low, high in itertools.pairwise(below)]
+            by_term = [below[0], *between, ~below[-1]]
+            fates = [survivors, *(take(dead, where_true(mask)) for mask in by_term)]
+        marked_survivors = len(survivors) - int(survivors.numpy().searchsorted(unmarked))
+        return _Fates(join(fates), [len(rows) for rows in fates], marked_survivors)
+
+    def _fates_at_once(self, dies: Tensor, unknown: int, unmarked: int) -> _Fates:
+        """By sorting, so that the host waits for the device only once."""
+        draw, edges = self.kernel.noise.uniform(len(dies)), self._edges(unknown)
+        fate = dies * sum((draw >= edge for edge in edges), torch.ones_like(dies, dtype=torch.long))
+        totals = torch.cat([histogram(fate, len(edges) + 2), (~dies[unmarked:]).sum()[None]])
+        *counts, marked_survivors = totals.tolist()
+        return _Fates(fate.argsort(stable=True), counts, marked_survivors)
+
+    def _edges(self, unknown: int) -> list[float]:
+        """Between the terms' shares of `(0, 1)`."""
+        return list(itertools.accumulate(self.law.probabilities[unknown][:-1]))
 
     def _factors(self, lives: Lives, following: Generation) -> Tensor:
         """Each particle's factor but for its `W`. The births are added to `following`."""

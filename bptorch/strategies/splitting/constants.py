@@ -20,6 +20,9 @@ OFFSPRING_CAP_IF_DIVERGENT = 2.0
 #: luck, and for those to come. However full the batch, it may expect `LEAST_GENERATION` particles.
 ROOM_SHARE = 1 / 3
 LEAST_GENERATION = 16
+#: Numbers in a generation, up to which marked and unmarked particles are one batch. All then
+#: estimate both `u` and `Du`, which doubles their arithmetic and halves their overhead.
+SMALL_GENERATION = 2**15
 #: That of a particle which has left the domain. Its ghosts may not have.
 IMPORTANCE_OF_THE_DEAD = 0.05
 

@@ -45,13 +45,13 @@ class Intensity:
             return constants.OFFSPRING_CAP_IF_DIVERGENT
         return constants.OFFSPRING_CAP
 
-    def is_antithetic(self, kind: Kind, term: Term) -> bool:
+    def is_antithetic(self, is_marked: bool, term: Term) -> bool:
         """Whether a sample also takes the opposite step. For a source that costs no subtree."""
         if not term.children:
             return True
         # Each generation of ghosts doubles the work below it, which the cap must have room for.
         is_early = 2**self._kernel.budget.generations <= self.offspring_cap
-        return not kind.value and is_early and not self._diverges
+        return is_marked and is_early and not self._diverges
 
     def rate(self, kind: Kind, index: int) -> float:
         """`rate_l` below the root."""
@@ -85,6 +85,7 @@ class Intensity:
         size = torch.linalg.vector_norm(terms, dim=-1) if kind.gradient else terms.abs()
         if growth:
             size = size * particles.per_particle((-growth * particles.time_left).exp())
+        kind = kind._replace(value=not kind.gradient)
         if kind not in self._usual_terminal_term:
             self._usual_terminal_term[kind] = size.mean()
         ratio = size / self._usual_terminal_term[kind]
@@ -102,7 +103,7 @@ class Intensity:
 
         # The typical size is mixed in so that a vanishing coefficient keeps its derivative.
         size = (sample.at.size()[:count] / rates.typical_size + 1) / 2
-        if not parents.kind.value:
+        if parents.kind.gradient and not at_root:
             assert sample.W is not None
             typical_length = tuning.typical_weight * math.sqrt(self._kernel.model.dim)
             W = GradientWeight(sample.W.vector[:count], sample.W.scale[:count])

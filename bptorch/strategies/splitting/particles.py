@@ -12,12 +12,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bptorch.paths.indexing import repeat_each, sum_by, take
+from bptorch.paths.indexing import join, repeat_each, sum_by, take
 from bptorch.problems.points import Points
 
 
 class Kind(NamedTuple):
-    """What particles estimate: `u` if unmarked, `Du` if marked, and at the root perhaps both."""
+    """What particles estimate: `u` if unmarked, and `Du` if marked.
+
+    A root may estimate both. So do the particles of a small generation, which then are one batch.
+    """
 
     unknown: int
     value: bool
@@ -30,9 +33,9 @@ class Estimates(NamedTuple):
     value: Tensor | None
     gradient: Tensor | None
 
-    def only(self) -> Tensor:
-        """The one estimate that a particle below the root has."""
-        result = self.value if self.gradient is None else self.gradient
+    def of_kind(self, kind: Kind) -> Tensor:
+        """The one estimate that the parent of such a particle needs."""
+        result = self.gradient if kind.gradient else self.value
         assert result is not None
         return result
 
@@ -58,7 +61,7 @@ class Particles:
     importance: Tensor
     offspring_cap: Tensor
     family: Tensor | None = None
-    terminal_term: Tensor | None = None
+    terminal_term: Estimates | None = None
 
     def __len__(self) -> int:
         return self.x.shape[0]
@@ -82,9 +85,8 @@ class Particles:
         """A row per particle as the mean in each family."""
         if self.family is None:
             return values
-        with_count = torch.stack([values, torch.ones_like(values)], 1)
-        total, count = sum_by(self.family, with_count, self.families).unbind(1)
-        return total / count
+        total = sum_by(self.family, values, self.families)
+        return total / sum_by(self.family, torch.ones_like(values), self.families)
 
     def points(self, antithetic: bool) -> Points:
         """Where the particles are; twice over for antithetic pairs."""
@@ -137,7 +139,7 @@ def _copies(old: Particles, counts: Tensor, families: Tensor, rows: Tensor) -> C
 
 
 def merged(parts: list[Particles]) -> Particles:
-    """Particles of one kind, end to end."""
+    """Particles of one unknown, end to end. They estimate all that any of them did."""
     if len(parts) == 1:
         return parts[0]
     family = None
@@ -145,19 +147,26 @@ def merged(parts: list[Particles]) -> Particles:
         rows, families_before = [], 0
         for part in parts:
             own = part.family_rows() if part.family is None else part.family
-            rows.append(own + families_before)
+            rows.append(own + families_before if families_before else own)
             families_before += part.families
         family = torch.cat(rows)
-    terminal_terms = [part.terminal_term for part in parts if part.terminal_term is not None]
+    kinds = [part.kind for part in parts]
+    terms = [part.terminal_term for part in parts if part.terminal_term is not None]
     return Particles(
-        parts[0].kind,
+        Kind(kinds[0].unknown, any(k.value for k in kinds), any(k.gradient for k in kinds)),
         torch.cat([part.time_left for part in parts]),
         torch.cat([part.x for part in parts]),
         torch.cat([part.importance for part in parts]),
         torch.cat([part.offspring_cap for part in parts]),
         family,
-        torch.cat(terminal_terms) if terminal_terms else None,
+        joined(terms) if terms else None,
     )
+
+
+def joined(parts: Sequence[Estimates]) -> Estimates:
+    """Estimates of one kind, end to end."""
+    values, gradients = zip(*parts, strict=True)
+    return Estimates(*(None if each[0] is None else join(each) for each in (values, gradients)))
 
 
 def twice(tensor: Tensor) -> Tensor:

@@ -117,7 +117,7 @@ def _subtree_work(roots: Roots) -> list[float]:
     for layer in reversed(roots.trees.layers):
         total = layer.work + sum(map(with_descendants, layer.branchings))
         for member in layer.members:
-            below[member] = total * len(member) / len(layer.terminal_term)
+            below[member] = total * len(member) / sum(map(len, layer.members))
     return [with_descendants(branching) for branching in roots.branchings]
 
 

@@ -14,9 +14,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from bptorch.paths.budget import particle_size
 from bptorch.paths.indexing import join, sum_by, take
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.sobol import Source
+from bptorch.strategies.splitting.constants import SMALL_GENERATION
 from bptorch.strategies.splitting.formula import (
     Formula,
     IntegralSample,
@@ -29,6 +31,7 @@ from bptorch.strategies.splitting.particles import (
     Estimates,
     Kind,
     Particles,
+    joined,
     merged,
     repeated,
 )
@@ -61,10 +64,10 @@ class Branching:
 
 @dataclass(eq=False)
 class Layer:
-    """The particles of one generation and kind. `work` is that of their terminal terms."""
+    """Particles of one generation that are one batch. `work` is that of their terminal terms."""
 
     members: list[Particles]
-    terminal_term: Tensor
+    terminal_term: Estimates
     work: float
     branchings: list[Branching]
 
@@ -102,16 +105,20 @@ class SplitTrees:
 
     def with_terminal_term(self, particles: Particles, source: Source) -> Particles:
         """The particles with the first part of their `U`, and the importance that it shows."""
-        term = self.formulas[particles.kind.unknown].terminal_term(particles, source).only()
+        term = self.formulas[particles.kind.unknown].terminal_term(particles, source)
         growth = self.growths[particles.kind.unknown]
-        excess = particles.family_mean(self.intensity.excess(particles, term, growth))
+        excess = particles.family_mean(
+            self.intensity.excess(particles, term.of_kind(particles.kind), growth)
+        )
         importance = particles.importance * excess
         return dataclasses.replace(particles, terminal_term=term, importance=importance)
 
     def branch(self, parents: Particles, index: int, q: Tensor | None, source: Source) -> Branching:
         """One sample of term `index` for each parent, of the `q` expected; `None` at the root."""
         formula, work = self.formulas[parents.kind.unknown], self.kernel.budget.work
-        antithetic = self.intensity.is_antithetic(parents.kind, formula.equation.terms[index])
+        antithetic = self.intensity.is_antithetic(
+            parents.kind.gradient and q is not None, formula.equation.terms[index]
+        )
         sample = formula.sample_integral(index, parents, q, source, antithetic)
         children = self.intensity.children(parents, index, sample, at_root=q is None)
         return Branching(parents, index, sample, children, self.kernel.budget.work - work)
@@ -120,10 +127,7 @@ class SplitTrees:
         """Let these particles branch, then their children, until none is left."""
         while generation:
             self.kernel.budget.next_generation()
-            by_kind: dict[Kind, list[Particles]] = defaultdict(list)
-            for particles in generation:
-                by_kind[particles.kind].append(particles)
-            layers = [self._layer(members) for members in by_kind.values()]
+            layers = [self._layer(members) for members in _batches(generation)]
             self.layers += [layer for layer, _ in layers]
             wanted = self._counts(layers)
             generation = []
@@ -183,9 +187,27 @@ class SplitTrees:
         for layer in reversed(self.layers):
             U = layer.terminal_term
             if layer.branchings:
-                parts = [each.contribution(folded).only() for each in layer.branchings]
-                rows = [each.rows for each in layer.branchings if each.rows is not None]
-                U = U + sum_by(join(rows), join(parts), U.shape[0])
-            sizes = [len(member) for member in layer.members]
-            folded.update(zip(layer.members, U.split(sizes), strict=True))
+                rows = join([each.rows for each in layer.branchings if each.rows is not None])
+                parts = joined([each.contribution(folded) for each in layer.branchings])
+                U = Estimates(*(_plus(*pair, rows) for pair in zip(U, parts, strict=True)))
+            first = 0
+            for member in layer.members:
+                folded[member] = U.of_kind(member.kind)[first : first + len(member)]
+                first += len(member)
         return folded
+
+
+def _batches(generation: list[Particles]) -> list[list[Particles]]:
+    """By kind; or by unknown alone, if there are so few that only the number of batches counts."""
+    numbers = sum(map(len, generation)) * particle_size(generation[0].x.shape[1])
+    is_small = numbers <= SMALL_GENERATION and generation[0].terminal_term is None
+    batches: dict[Kind | int, list[Particles]] = defaultdict(list)
+    for particles in generation:
+        batches[particles.kind.unknown if is_small else particles.kind].append(particles)
+    return list(batches.values())
+
+
+def _plus(terminal_term: Tensor | None, parts: Tensor | None, rows: Tensor) -> Tensor | None:
+    if terminal_term is None or parts is None:
+        return None
+    return terminal_term + sum_by(rows, parts, len(terminal_term))
