@@ -10,6 +10,7 @@ import warnings
 from bench import (
     accuracy,
     device,
+    frames,
     greeks,
     guided,
     learned,
@@ -24,8 +25,8 @@ from bench import (
 
 import bptorch as bp
 
-MODULES = [accuracy, picard, throughput, release, strategies, guided, learned, greeks, learning]
-MODULES += [scale, device]
+MODULES = [accuracy, picard, frames, throughput, release, strategies, guided, learned, greeks]
+MODULES += [learning, scale, device]
 PARTS = {module.__name__.split(".")[-1]: module.run for module in MODULES}
 
 

@@ -1,11 +1,12 @@
 """Do reliable error bars cover the truth? Prints the tables of `docs/reliability.md`.
 
-python experiments/calibration.py [--problems 100] [--strategies auto plain ...] [--tuning]
+python experiments/calibration.py [--problems 100] [--strategies auto plain ...] [--long] [--tuning]
 
 The thresholds of the verdict are chosen with `--tuning`, whose problems are never reported on.
 """
 
 import argparse
+import functools
 import multiprocessing
 import sys
 import time
@@ -26,7 +27,7 @@ ANY_F = "auto, any f"  # the default, on problems whose `f` is no polynomial
 IN_DOMAIN, BY_EULER = "auto, in a domain", "auto, Euler"
 STRATEGIES = ("auto", "plain", "importance", "resampling", "guided", ANY_F, IN_DOMAIN, BY_EULER)
 TUNING_SEEDS, REPORTED_SEEDS = 0, 1_000_000  # the first of each
-MAX_SECONDS = 2.0  # of a call; only hopeless problems reach it
+MAX_SECONDS = 2.0  # of a call. Of the short ones, only those on hopeless problems reach it
 FAR = 5  # standard errors
 
 
@@ -48,6 +49,8 @@ RUNS = (
     Run("5,000", {"trees": 5000}, 6, 1),
     Run("`rtol=0.01`", {"rtol": 0.01, "trees": 60_000}, 1, 1),
 )
+# Only the clock ends these. They are long enough for pilot trees, frames and large groups.
+LONG_RUNS = (Run(f"`max_seconds={MAX_SECONDS:g}`", {}, 1, 1),)
 
 
 class Outcome(NamedTuple):
@@ -99,7 +102,7 @@ def _case(seed: int, strategy: str) -> RandomProblem:
     return case.by_euler() if strategy == BY_EULER else case
 
 
-def outcomes(job: tuple[int, str]) -> list[Outcome]:
+def outcomes(runs: Sequence[Run], job: tuple[int, str]) -> list[Outcome]:
     """All the runs of one problem under one strategy."""
     seed, strategy = job
     case, name = _case(seed, strategy), strategy.split(",")[0]
@@ -107,7 +110,7 @@ def outcomes(job: tuple[int, str]) -> list[Outcome]:
     found = []
     warnings.simplefilter("ignore", bp.ReliabilityWarning)
     torch.set_num_threads(1)
-    for run in RUNS:
+    for run in runs:
         for gradient in [False, True] * run.seeds:
             for rest in _call(case, run, rng, strategy=name, gradient=gradient):
                 found.append(Outcome(seed, case.is_benign, strategy, run.label, gradient, *rest))
@@ -144,7 +147,7 @@ def show(found: Sequence[Outcome]) -> None:
     worst: dict[str, tuple[float, int, int]] = {}
     for (strategy, seed), rows in by_problem.items():
         covers = [row.covers for row in rows if row.reliable]
-        if len(covers) > len(rows) / 10:
+        if len(covers) > max(len(rows) / 10, 2):
             entry = (float(np.mean(covers)), len(covers), seed)
             worst[strategy] = min(worst.get(strategy, entry), entry)
     table(
@@ -161,13 +164,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=100)
     parser.add_argument("--strategies", nargs="+", default=STRATEGIES, choices=STRATEGIES)
+    parser.add_argument("--long", action="store_true", help="long runs in place of short ones")
     parser.add_argument("--tuning", action="store_true")
     options = parser.parse_args()
     first = TUNING_SEEDS if options.tuning else REPORTED_SEEDS
     jobs = [(first + n, name) for name in options.strategies for n in range(options.problems)]
+    of_job = functools.partial(outcomes, LONG_RUNS if options.long else RUNS)
     found, began = [], time.perf_counter()
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        for done, rows in enumerate(pool.map(outcomes, jobs), 1):
+        for done, rows in enumerate(pool.map(of_job, jobs), 1):
             found += rows
             seconds = time.perf_counter() - began
             print(f"\r{done} of {len(jobs)} after {seconds:.0f} s", end="", file=sys.stderr)

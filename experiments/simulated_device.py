@@ -1,7 +1,8 @@
 """A device that is not the CPU, for machines without a GPU. Its tensors hold CPU tensors.
 
 It refuses to mix devices as CUDA does, and counts what would cost time on a GPU. Importing it
-changes torch for the whole process, by a hook that is not public. It measures no speed.
+changes torch for the whole process, by a hook that is not public, and must come before any use of
+autograd. It measures no speed.
 """
 
 import collections

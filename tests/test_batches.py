@@ -60,9 +60,10 @@ def test_sobol_groups_are_stratified_and_each_row_is_independent_draws(dtype):
 @pytest.mark.parametrize(("start", "stop"), [(0, 5), (250, 300), (21_195, 21_201)])
 def test_the_sobol_table_is_torchs(start, stop):
     """torch lists the same points in the order of a Gray code."""
-    ours = (sobol.sobol_words(64, start, stop).long() % 2**32).double() / 2**32
-    theirs = torch.quasirandom.SobolEngine(stop).draw(64, dtype=torch.float64)[:, start:]
-    index = torch.arange(64)
+    no_flips = torch.zeros(1, stop - start, dtype=torch.int32)
+    ours = (sobol.shifted_sobol(no_flips, 300, start)[0, :256].long() % 2**32).double() / 2**32
+    theirs = torch.quasirandom.SobolEngine(stop).draw(256, dtype=torch.float64)[:, start:]
+    index = torch.arange(256)
     assert torch.equal(ours[index ^ (index >> 1)], theirs)
 
 

@@ -24,7 +24,7 @@ import bptorch as bp
 from bptorch.problems.problem import model_of
 from bptorch.strategies.splitting import constants
 from bptorch.strategies.splitting.formula import Formula, contribution
-from bptorch.strategies.splitting.particles import Kind, Particles, merged
+from bptorch.strategies.splitting.particles import Kind, Particles, merged, repeated
 from bptorch.strategies.splitting.tuning import Rates, Tuning, to_data
 
 N, R, X0 = 100_000, 0.8, 0.4
@@ -86,7 +86,11 @@ def test_copies_of_a_family_keep_its_ghosts_together(sizes_and_counts):
     family = torch.repeat_interleave(sizes).flip(0)
     x = torch.stack([labels[family], torch.arange(len(family)).double()], 1)
     half = Particles(Kind(0, False, True), labels, x, labels, labels, family)
-    copies = merged([half, half]).repeated(counts.repeat(2).double()).particles
+    copies = repeated([(merged([half, half]), counts.repeat(2).double())])[0]
+    if not counts.any():
+        assert copies is None
+        return
+    copies = copies.particles
     assert copies.families == 2 * counts.sum()
     for row in range(copies.families):
         members = copies.x[copies.family == row]

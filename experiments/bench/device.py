@@ -88,8 +88,8 @@ def _counts() -> None:
 def _agreement(names: list[str]) -> Iterator[list[object]]:
     for name in names:
         options: dict[str, Any] = {"rtol": 0.01, "max_seconds": SECONDS}
-        here = bp.estimate(bp.load(name), seed=1, **options)
         there = simulated(bp.load(name), seed=2, **options)
+        here = bp.estimate(bp.load(name), seed=1, **options)
         (a, b), errors, biases = (
             [getattr(each, part).cpu().flatten()[0].item() for each in (here, there)]
             for part in ("value", "stderr", "bias")

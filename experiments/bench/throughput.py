@@ -55,8 +55,20 @@ def _small_call(name: str) -> list[object]:
     return [name, *(f"{1e3 * statistics.median(each):.1f}" for each in times)]
 
 
+def _two_cores(name: str) -> list[object]:
+    """In trees a second, for the same trees: as many as take two cores over 4 s."""
+    problem = bp.load(name)
+    trees = 2 * estimate(problem, max_seconds=4, seed=1).trees
+
+    def on(workers: int) -> float:
+        return estimate(problem, trees=trees, workers=workers, seed=1).seconds
+
+    one, two = in_turn(3, lambda: on(1), lambda: on(2))
+    return [name, f"{statistics.median(two):.1f}", ratio(one, two)]
+
+
 def run() -> None:
-    """Print the three tables."""
+    """Print the four tables."""
     with baseline() as in_c:
         header = ["`cos`, d", "C, one core (M trees/s)", "`Plain`, two cores", "Ratio"]
         table(header, (_race(in_c, dim, trees) for dim, trees in [(20, 6e6), (100, 2e6)]))
@@ -76,3 +88,5 @@ def run() -> None:
         ["1,000 trees", "`Plain` (ms)", "Default (ms)"],
         map(_small_call, ["cos", "allen_cahn", "ou_burgers"]),
     )
+    header = ["The default", "Seconds on two cores", "Times as fast as on one"]
+    table(header, map(_two_cores, ["cos", "allen_cahn", "sine_gordon"]))
