@@ -13,7 +13,6 @@ from typing import Any
 import torch
 import torch._dynamo  # before `Generator` is replaced, which it reads on import
 from torch import Tensor
-from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
@@ -80,13 +79,18 @@ class OnDevice(Tensor):
 class Simulation(TorchDispatchMode):
     """Within it, tensors can be made on `DEVICE`."""
 
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # nothing is compiled, and the guard against it is slow
+
     def __torch_dispatch__(self, operation: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
         return _run(operation, args, kwargs or {})
 
 
 def _run(operation: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     name = operation.overloadpacket.__name__
-    tensors = [each for each in pytree.tree_leaves((args, kwargs)) if isinstance(each, Tensor)]
+    tensors: list[Tensor] = []
+    held_args, held_kwargs = _held(args, tensors), {k: _held(v, tensors) for k, v in kwargs.items()}
     comes_from_device = any(isinstance(each, OnDevice) for each in tensors)
     asked = kwargs.get("device")
     goes_to_device = comes_from_device if asked is None else torch.device(asked).type == "gpu"
@@ -99,8 +103,8 @@ def _run(operation: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     if name.startswith("rand") and kwargs.get("generator") is None:
         raise RuntimeError(f"{name} draws from the global generator")
 
-    on_cpu = kwargs if asked is None else kwargs | {"device": torch.device("cpu")}
-    held_args, held_kwargs = pytree.tree_map_only(OnDevice, lambda each: each.held, (args, on_cpu))
+    if asked is not None:
+        held_kwargs["device"] = torch.device("cpu")
     result = operation(*held_args, **held_kwargs)
 
     COUNTS.operations += not (operation.is_view or name.startswith("empty"))
@@ -113,7 +117,21 @@ def _run(operation: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         COUNTS.uploaded += result.nbytes if goes_to_device else 0
     if name.endswith("_") and not name.startswith("__") or name.startswith("__i"):
         return args[0]
-    return pytree.tree_map_only(Tensor, OnDevice, result) if goes_to_device else result
+    return _moved(result) if goes_to_device else result
+
+
+def _held(value: Any, tensors: list[Tensor]) -> Any:
+    """An argument with CPU tensors alone. Its own tensors are added to the list."""
+    if isinstance(value, Tensor):
+        tensors.append(value)
+        return value.held if isinstance(value, OnDevice) else value
+    return [_held(each, tensors) for each in value] if type(value) in (list, tuple) else value
+
+
+def _moved(result: Any) -> Any:
+    if isinstance(result, list | tuple):
+        return type(result)(map(_moved, result))
+    return OnDevice(result) if isinstance(result, Tensor) else result
 
 
 def _refuse_mixing(name: str, tensors: list[Tensor]) -> None:
@@ -129,11 +147,11 @@ def _refuse_mixing(name: str, tensors: list[Tensor]) -> None:
 def _made_on_cpu(make: Callable[..., Tensor]) -> Callable[..., Tensor]:
     """A factory of tensors from data, which torch runs below the dispatcher."""
 
-    def moved(data: Any, dtype: Any = None, device: Any = None, **more: Any) -> Tensor:
+    def made(data: Any, dtype: Any = None, device: Any = None, **more: Any) -> Tensor:
         tensor = make(data, dtype=dtype, **more)
         return tensor if device is None else tensor.to(device)
 
-    return moved
+    return made
 
 
 class _CpuGenerator(torch.Generator):

@@ -26,7 +26,6 @@ CASES = [
     ("sine_gordon", "guided"),
     ("fisher_kpp", "guided"),
 ]
-SECONDS = 60  # of a problem of the suite. The simulation is many times slower than the CPU
 
 
 class Batch(NamedTuple):
@@ -87,9 +86,8 @@ def _counts() -> None:
 
 def _agreement(names: list[str]) -> Iterator[list[object]]:
     for name in names:
-        options: dict[str, Any] = {"rtol": 0.01, "max_seconds": SECONDS}
-        there = simulated(bp.load(name), seed=2, **options)
-        here = bp.estimate(bp.load(name), seed=1, **options)
+        there = simulated(bp.load(name), rtol=0.01, seed=2)
+        here = bp.estimate(bp.load(name), rtol=0.01, seed=1)
         (a, b), errors, biases = (
             [getattr(each, part).cpu().flatten()[0].item() for each in (here, there)]
             for part in ("value", "stderr", "bias")
