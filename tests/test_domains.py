@@ -204,7 +204,9 @@ def test_reflection_with_a_gradient_term(drift, options):
         domain=bp.Box(0, [2, 2]), boundary="reflecting",
     )  # fmt: skip
     x = torch.tensor([[0.2, 1.7], [1.9, 0.4]], dtype=torch.float64)
-    result = check(problem, 0.004, 10_000, 0.03, x, standing_wave, its_slope, **options)
+    result = check(
+        problem, 0.004, 20_000 if drift else 10_000, 0.03, x, standing_wave, its_slope, **options
+    )
     assert bool(result.bias.any()) == bool(drift)
 
 

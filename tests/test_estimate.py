@@ -25,7 +25,7 @@ quiet = pytest.mark.filterwarnings("ignore::bptorch.ReliabilityWarning")
 @pytest.mark.parametrize("strategy", STRATEGIES)
 def test_each_point_has_its_own_time_and_t_equal_T_is_exact(strategy):
     x, t = torch.linspace(0, 1, 6).view(2, 1, 3), torch.tensor([0, 0.5, 1])
-    result = bp.estimate(COS, x, t, trees=2e4, strategy=strategy, gradient=True, seed=1)
+    result = bp.estimate(COS, x, t, trees=6e4, strategy=strategy, gradient=True, seed=1)
     assert result.value.shape == result.reliable.shape == result.tail_index.shape == (2, 3)
     assert result.gradient.shape == result.gradient_stderr.shape == (2, 3, 3)
     exact = x.sum(-1).cos() * torch.exp(0.2 * (1 - t))

@@ -82,7 +82,7 @@ ONE_NOISE = [
 
 
 @pytest.mark.parametrize(
-    ("diffusion", "strategy"), zip(ONE_NOISE, ["splitting", "guided", "guided"], strict=True)
+    ("diffusion", "strategy"), [*zip(ONE_NOISE, ["splitting", "guided", "guided"], strict=True)]
 )
 def test_f_may_read_du_along_the_noise(diffusion, strategy):
     """By Cole and Hopf's transform, `exp(u / 4)` is the mean of `exp(g / 4)`."""
@@ -91,7 +91,7 @@ def test_f_may_read_du_along_the_noise(diffusion, strategy):
     x = torch.tensor([0.3, -0.4], dtype=torch.float64, requires_grad=True)
     g = torch.sin(x[0] + x[1] / 4 + 1.5 * 0.3**0.5 * z)
     exact = 4 * ((g / 4).exp() @ (-(z**2) / 2).softmax(0)).log()
-    result = trusted(problem, x.detach(), trees=8000, gradient=True, strategy=strategy, seed=1)
+    result = trusted(problem, x.detach(), trees=16_000, gradient=True, strategy=strategy, seed=1)
     assert_close(result.value, result.stderr, exact.detach(), 0.006, result.bias)
     assert_close(result.gradient, result.gradient_stderr, *torch.autograd.grad(exact, x), 0.02)
 

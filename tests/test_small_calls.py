@@ -8,6 +8,7 @@ import weakref
 import pytest
 import torch
 from helpers import assert_close, heat, no_warnings
+from torch.utils.checkpoint import checkpoint
 
 import bptorch as bp
 
@@ -56,3 +57,30 @@ def test_nothing_keeps_a_problem_alive_and_the_thread_is_left_as_it_was():
     del problem, result
     gc.collect()
     assert reference() is None
+
+
+def test_a_small_call_works_under_activation_checkpointing():
+    problem, x = heat(f="0.1 * u * Du"), torch.tensor([0.3], requires_grad=True)
+
+    def value(y):
+        return bp.estimate(problem, 2 * y, trees=2000, seed=1).value ** 2
+
+    (recomputed,) = torch.autograd.grad(checkpoint(value, x, use_reentrant=False), x)
+    assert recomputed == torch.autograd.grad(value(x), x)[0]
+
+
+def test_a_users_lifetime_may_use_autograd():
+    class Exponential(bp.Lifetime):
+        def sample(self, count, noise):
+            return -noise.uniform(count).log()
+
+        def survival(self, s):
+            return torch.exp(-s)
+
+        def density(self, s):
+            with torch.enable_grad():
+                s = s.clone().requires_grad_()
+                return -torch.autograd.grad(self.survival(s).sum(), s)[0]
+
+    result = bp.estimate(heat(f="-0.5 * u"), trees=5000, strategy=bp.Plain(Exponential()), seed=1)
+    assert_close(result.value, result.stderr, math.exp(-1), 0.03)

@@ -28,9 +28,7 @@ PAPERS_RESAMPLING = bp.Resampling(selection="multinomial", threshold=1)
 @pytest.mark.parametrize("dim", [5, 10, 20])
 def test_table_1(dim, strategy):
     trees = 2e6 if strategy == "plain" else 4e4  # the error bar of the first is itself heavy-tailed
-    result = bp.estimate(
-        bp.load("cos", dim=dim), trees=trees, strategy=strategy, gradient=True, seed=1
-    )
+    result = trusted(bp.load("cos", dim=dim), trees=trees, strategy=strategy, gradient=True, seed=1)
     assert_close(
         result.value, result.stderr, math.cos(dim / 2) * math.exp(0.2), 0.0045
     )  # the term is worth 0.036

@@ -22,6 +22,7 @@ from bptorch.problems.defect import DefectModel
 from bptorch.problems.points import Points
 
 MOST_DIRECTIONS = 8  # beyond which Sobol points are little better than without a frame
+LARGEST_DIM = 2000  # beyond which a search would take more memory than a batch
 NEGLIGIBLE = 1e-5  # a share of the eigenvalues' sum, or of a probe's variance
 STANDS_OUT = 3.0  # an eigenvalue over the mean of the next `MOST_DIRECTIONS`
 POINTS, GROUPS, GROUP = 4, 16, 128  # of a trial, which knows a variance to a third
@@ -39,7 +40,7 @@ def find_frame(kernel: Kernel, unknown: int, points: Points) -> Frame | None:
     if isinstance(model, DefectModel):
         kernel = Kernel(model.original, kernel.noise, points.x)
     probes = Probes(kernel, unknown, points.spread(POINTS))
-    if probes.m < 2:
+    if probes.m < 2 or max(probes.m, model.dim) > LARGEST_DIM:
         return None
     with contextlib.suppress(ProblemError):  # the run itself will say what is wrong, if it meets it
         best = _best(probes)

@@ -9,11 +9,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from bptorch.diffusions.volatility import broadcastable
 from bptorch.errors import ProblemError
 from bptorch.expressions.calculus import gradient, tracking
+from bptorch.expressions.function import Function
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.segment import Segment
 from bptorch.problems.points import Points
+from bptorch.problems.terms import Place
 
 GRADIENTS = 256  # of each probe. A few show an exact direction, and these a rough one
 STEP = 0.02  # in `Z`, of a central difference
@@ -42,21 +45,29 @@ class Probes:
             g = (g + kernel.stopped_value(self._advance(start, None, -Z))) / 2
         probes = [g]
         functions = [each for each in equation.functions_of_f() if each.reads_x]
-        slopes = [term for term in equation.terms if "slope" in term.kinds]
+        slopes = [
+            b
+            for term in equation.terms
+            for kind, b in zip(term.kinds, term.direction_functions, strict=False)
+            if kind == "slope" and len(b.field.shape) < 2 and Z.shape == start.x.shape
+        ]
         if not (functions or slopes):
             return g[:, None]
 
         midway = self._advance(start, share * start.time_left, Z)
         place = kernel.place(midway.end())
         probes += [_mixed(function.unchecked(*place)) for function in functions]
-        for term in slopes:
-            for kind, b in zip(term.kinds, term.direction_functions, strict=False):
-                if kind == "slope" and len(b.field.shape) < 2 and Z.shape == place.x.shape:
-                    b_at = b.unchecked(*place).detach()
-                    b_at = b_at[:, None] if b.field.varies and not b.field.shape else b_at
-                    theta = equation.diffusion.in_noise_units(*place, b_at.expand_as(Z))
-                    probes.append((theta.detach() * Z).sum(1))
+        with contextlib.suppress(ProblemError):  # a user's diffusion may not tell its `sigma`
+            probes += [self._b_dot_W(b, place, Z) for b in slopes]
         return torch.stack(probes, 1).nan_to_num(0.0, 0.0, 0.0)
+
+    def _b_dot_W(self, b: Function, place: Place, Z: Tensor) -> Tensor:
+        """Up to a factor in time."""
+        direction = broadcastable(b, *place).expand_as(Z)
+        theta = self.kernel.model.equations[self.unknown].diffusion.in_noise_units(
+            *place, direction
+        )
+        return (theta.detach() * Z).sum(1)
 
     def _advance(self, start: Points, duration: Tensor | None, Z: Tensor) -> Segment:
         given, noise = [Z], self.kernel.noise
@@ -78,7 +89,8 @@ class Probes:
         values = self(*self.at_random(GRADIENTS))
         found = [values.new_zeros(1, self.m)] * values.shape[1]
         varies = (values != values[:1]).any(0).tolist()
-        for means in (self._by_autograd, self._by_differences, self._by_regression):
+        by_differences = [self._by_differences] * (8 * self.m**2 <= DIFFERENCES)
+        for means in (self._by_autograd, *by_differences, self._by_regression):
             missing = [k for k, rows in enumerate(found) if varies[k] and not rows.any()]
             with contextlib.suppress(RuntimeError, ValueError, ProblemError):
                 rows = means() if missing else []
@@ -94,7 +106,7 @@ class Probes:
 
     def _by_differences(self) -> list[Tensor]:
         """For code that autograd cannot follow. A probe that is mostly flat gets none."""
-        m, count = self.m, min(max(DIFFERENCES // (2 * self.m**2), 4), GRADIENTS)
+        m, count = self.m, min(DIFFERENCES // (2 * self.m**2), GRADIENTS)
         start, share, Z = self.at_random(count)
         steps = STEP * torch.eye(m, dtype=Z.dtype, device=Z.device)
         around = (Z[:, None] + torch.cat([steps, -steps])).flatten(0, 1)

@@ -110,7 +110,8 @@ class Job:
         """Inference mode saves an eighth of the overhead. A user's code might keep its tensors."""
         if not self.points.x.is_cpu:
             return self.mode
-        is_ours = type(self.strategy).__module__.startswith("bptorch.")
+        parts = self.strategy, getattr(self.strategy, "lifetime", None) or self.strategy
+        is_ours = all(type(part).__module__.startswith("bptorch.") for part in parts)
         has_callables = any(each.has_callables for each in self.model.equations)
         return dataclasses.replace(
             self.mode, inference=self.mode.inference or (is_ours and not has_callables)

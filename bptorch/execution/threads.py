@@ -79,15 +79,20 @@ class Threads:
         self._pool: ThreadPoolExecutor | None = None
         if not (is_small or (device.type != "cpu" and self.count == 1)):
             self._pool = ThreadPoolExecutor(self.count, "bptorch", _prepare_worker)
-            self._undo.callback(self._pool.shutdown, cancel_futures=True)
 
     def __enter__(self) -> "Threads":
         if self._borrows_caller:
             self._undo.enter_context(one_torch_thread())
+        if self._pool is None and torch.is_grad_enabled():
+            # The caller's hooks, as of `torch.utils.checkpoint`, must not see the run's autograd.
+            hooks = torch.autograd.graph.saved_tensors_hooks(torch.detach, lambda saved: saved)
+            self._undo.enter_context(hooks)
         return self
 
     def __exit__(self, *_: Any) -> None:
         self._undo.close()
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
 
     def _run(self, function: Callable[..., B], *arguments: Any) -> B:
         with self._mode.without_grad():

@@ -41,7 +41,8 @@ class Roots:
         source: Source = self._sobol(count)
         if cells > 1:
             is_small = cells * columns <= SOBOL_COLUMNS
-            source = PrincipalSteps(self._sobol(count), cells) if is_small else self.batch.noise
+            points = self._sobol(count, in_frame=False)  # a frame is for the normals of one step
+            source = PrincipalSteps(points, cells) if is_small else self.batch.noise
         return self._by_group(part(paths, self.batch.gradient, source))
 
     def source(self, count: int) -> Tensor:
@@ -110,13 +111,13 @@ class Roots:
         slope = dealt_out([watched(part)[..., 1] for part in shown]) + watched(higher)[..., 1]
         return Samples(value, gradient, slope, levels=last)
 
-    def _sobol(self, count: int, is_rough: bool = False) -> SobolNoise:
+    def _sobol(self, count: int, is_rough: bool = False, in_frame: bool = True) -> SobolNoise:
         groups = len(self.batch.points) * self.batch.groups
         functions = self.formula.f.equation.functions_of_f()
         rough_times = is_rough or any(each.may_jump and each.reads_t for each in functions)
         rough_times |= self.tuning.grid.clock is not None
-        noise, own = self.batch.noise, self.own
-        return SobolNoise(noise, groups, count, rough_times, own.g_jumps, own.frame)
+        frame = self.own.frame if in_frame else None
+        return SobolNoise(self.batch.noise, groups, count, rough_times, self.own.g_jumps, frame)
 
     def _by_group(self, samples: Tensor) -> Tensor:
         return samples[:, 0].unflatten(0, (len(self.batch.points), self.batch.groups, -1))

@@ -62,7 +62,7 @@ def improve(
             work = max(each.work_under(t) for each, t in zip(measurements, tunings, strict=True))
             run_work = run * max(each.work for each in measurements)
             most = batch_capacity(pilot.points.x, work, PATHS_PER_ROOT)
-            trees = min(size, most, power_of_two(constants.PILOT_SHARE / 2 * run_work / work))
+            trees = power_of_two(min(size, most, constants.PILOT_SHARE / 2 * run_work / work))
             if pilot.can_afford_frames(run_work):
                 first, tunings = _in_frames(first, pilot), _in_frames(tunings, pilot)
         else:
