@@ -23,9 +23,10 @@ from bptorch.strategies.splitting.strategy import fitted
 RARE = 0.01  # the share of paths with a nonzero `g` or source, below which `Importance` is tried
 SIGHTINGS = 4  # of such paths, below which the variance of `Splitting` is not known
 MARGIN = 3.0  # a rival must be this much better, since a trial flatters the heavier tail
-GUIDED_MARGIN = 1.5  # the same for `Guided`, whose tails are the lighter
+GUIDED_MARGIN = 2.5  # the same for `Guided`, whose tails are lighter, and whose work is slower
 HUGE_TREE = 2000  # moves in one tree of `Splitting`, which is then at its caps
 LONG_RUN = 3e8  # numbers, or a few seconds, from which `Guided` is tried
+LINEAR_SHARE = 0.85  # of the variance on `g(X_T)`, beyond which `Guided` has nothing to gain
 TRIAL = 2**12  # trees of a rival's trial
 TRIAL_SHARE = 0.02  # of the run, that a trial of `Plain` may take
 LARGEST_TREE = 30  # particles in one of the paper's trees, beyond which they never win
@@ -87,8 +88,11 @@ def _guided_may_win(pilot: Pilot, measurements: Sequence[Measurement]) -> bool:
     if pilot.series_diverges or not measurements:
         return pilot.series_diverges
     work = sum(each.work for each in measurements)
+    is_huge = work >= HUGE_TREE * pilot.model.move_cost()
+    if not is_huge and all(m.terminal.variance > LINEAR_SHARE * m.variance for m in measurements):
+        return False
     run = expected_trees(pilot, measurements) * work * particle_size(pilot.model.dim)
-    return not (run < LONG_RUN and work < HUGE_TREE * pilot.model.move_cost())
+    return is_huge or run >= LONG_RUN
 
 
 def _papers_trees_may_do(pilot: Pilot) -> bool:

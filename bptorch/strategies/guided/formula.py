@@ -38,7 +38,7 @@ from bptorch.problems.terms import Place
 from bptorch.strategies.clock import random_time
 from bptorch.strategies.guided.centre import Centre, Guesses, Surrogates, Zero
 from bptorch.strategies.guided.nonlinearity import AtPlace, Nonlinearity, State, mean_of
-from bptorch.strategies.guided.paths import Paths, merged, pair_mean, repeat
+from bptorch.strategies.guided.paths import Paths, in_pairs, merged, pair_mean, repeat
 from bptorch.strategies.guided.tuning import Grid, Own
 
 
@@ -326,7 +326,7 @@ class Formula:
         def normal(h: Tensor) -> Tensor:
             z = source.normal(len(paths), columns)
             if is_paired:
-                return repeat(torch.stack([z, -z], 1).flatten(0, 1), paths.ghosts // 2)
+                return in_pairs(z, paths.ghosts)
             return change(paths.per_member(z), h) if change else paths.per_member(z)
 
         start, push = paths.points(), self.f.b_0(paths.x)

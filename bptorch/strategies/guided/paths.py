@@ -98,6 +98,12 @@ def repeat(values: Tensor, times: int) -> Tensor:
     return values[:, None].expand(-1, times, *values.shape[1:]).flatten(0, 1)
 
 
+def in_pairs(z: Tensor, ghosts: int) -> Tensor:
+    """Each family's normals for the first half of its members, and their negatives for the rest."""
+    signs = torch.arange(1, -2, -2, dtype=z.dtype, device=z.device)
+    return repeat((z[:, None] * signs[:, None]).flatten(0, 1), ghosts // 2)
+
+
 def pair_mean(values: Tensor) -> Tensor:
     """`(n, 2 G, ...)` as the mean over each pair of opposite steps."""
     first, second = values.chunk(2, 1)

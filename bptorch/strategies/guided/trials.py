@@ -145,6 +145,7 @@ def linear_parts(pilot: Pilot, tuning: Tuning, trees: int) -> list[list[Draw]]:
 
 def _roots(pilot: Pilot, tuning: Tuning, unknown: int, trees: int) -> Roots:
     group = power_of_two(trees / max(constants.TRIAL_GROUPS, 4 * len(pilot.points)))
+    group = min(group, power_of_two(_group(pilot, pilot.expected_trees())))
     batch = pilot.batch(trees, group, unknown)
     return Roots(dataclasses.replace(batch, gradient=pilot.gradient), tuning)
 

@@ -1,7 +1,10 @@
 """Every tuning constant of `Splitting`, with what it trades off. None of them can bias a result."""
 
-#: Samples of each term in a group, so that a small run knows each term's share of its error.
+#: Samples of each term in a group, so that a small run knows each term's share of its error. One
+#: will do for a term that pilot trees have shown to be weak.
 LEAST_PER_GROUP = 2
+#: That one's importance is at least this, though a large group would sample it far less often.
+LEAST_ROOT_IMPORTANCE = 1 / 8
 
 # The times of branchings
 

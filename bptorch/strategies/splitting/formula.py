@@ -35,7 +35,13 @@ from bptorch.problems.model import Equation
 from bptorch.problems.terms import Term
 from bptorch.strategies.clock import Clock, random_time
 from bptorch.strategies.splitting.constants import STEEPEST_TILT
-from bptorch.strategies.splitting.particles import Estimates, Particles, pair_sum, twice
+from bptorch.strategies.splitting.particles import (
+    Estimates,
+    Particles,
+    pair_sum,
+    twice,
+    with_opposites,
+)
 
 LARGEST_EXPONENT = 20  # of the density of the branching times, which must not overflow
 SMALLEST_EXPONENT = 1e-3  # below it that density is uniform, and its formula would lose digits
@@ -226,7 +232,7 @@ class Formula:
 
         def normal(_: Tensor) -> Tensor:
             z = particles.per_particle(source.normal(particles.families, columns))
-            return torch.cat([z, -z]) if antithetic else z
+            return with_opposites(z) if antithetic else z
 
         return self.kernel.advance(
             self.unknown,

@@ -116,9 +116,9 @@ class Intensity:
             importance = importance / 2
             cap = (cap / 2).clamp_min(1)
             family = parents.family_rows(antithetic=True)
+        importance = importance * parents.importance
         if not at_root:
-            importance = importance * parents.importance * sample.time_weight.detach()
-            importance = importance * rates.strength
+            importance = importance * sample.time_weight.detach() * rates.strength
         elif sample.slowness is not None:
             importance = importance * sample.slowness
 

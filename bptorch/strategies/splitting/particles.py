@@ -176,6 +176,14 @@ def twice(tensor: Tensor) -> Tensor:
     return torch.cat([tensor, tensor])
 
 
+def with_opposites(z: Tensor) -> Tensor:
+    """The rows, and then their negatives, in one pass each."""
+    both = z.new_empty(2, *z.shape)
+    both[0] = z
+    torch.neg(z, out=both[1])
+    return both.flatten(0, 1)
+
+
 def pair_sum(tensor: Tensor) -> Tensor:
     """The sum over each antithetic pair: the first half of the rows plus the second."""
     first, second = tensor.chunk(2)

@@ -5,6 +5,7 @@ root. Each part has Sobol points of its own, which also drive the terminal terms
 children.
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -13,7 +14,11 @@ import torch
 from bptorch.paths.sobol import SobolNoise
 from bptorch.statistics.samples import Samples, along_one_direction, dealt_out
 from bptorch.strategies.base import Batch
-from bptorch.strategies.splitting.constants import LEAST_PER_GROUP
+from bptorch.strategies.splitting.constants import (
+    LEAST_FIRST_RATE,
+    LEAST_PER_GROUP,
+    LEAST_ROOT_IMPORTANCE,
+)
 from bptorch.strategies.splitting.formula import sampled_terms
 from bptorch.strategies.splitting.particles import Estimates, Kind, Particles
 from bptorch.strategies.splitting.trees import Branching, Folded, SplitTrees
@@ -24,7 +29,8 @@ PATHS_PER_ROOT = 2  # an antithetic pair
 
 def samples_per_group(rate: float, group: int) -> int:
     """The power of two nearest to `rate * group`, up to the group's size."""
-    return min(group, 1 << round(math.log2(max(rate * group, LEAST_PER_GROUP))))
+    least = LEAST_PER_GROUP if rate >= LEAST_FIRST_RATE else 1
+    return min(group, 1 << round(math.log2(max(rate * group, least))))
 
 
 class Roots:
@@ -64,10 +70,13 @@ class Roots:
         tuning = self.trees.tunings[self.batch.unknown]
         term = self.trees.formulas[self.batch.unknown].equation.terms[index]
         may_jump = any(each.may_jump and each.reads_t for each in term.functions())
-        parents, source = self._particles(
-            samples_per_group(tuning.rates[index].root, self.batch.group),
-            rough_times=may_jump or tuning.clocks[index] is not None,
-        )
+        rate, group = tuning.rates[index].root, self.batch.group
+        count = samples_per_group(rate, group)
+        parents, source = self._particles(count, may_jump or tuning.clocks[index] is not None)
+        if rate < LEAST_FIRST_RATE and count > 2 * rate * group:
+            # A weak term is sampled too often in a small group, so each sample carries little.
+            share = max(2 * rate * group / count, LEAST_ROOT_IMPORTANCE)
+            parents = dataclasses.replace(parents, importance=share * parents.importance)
         work = budget.work
         branching = self.trees.branch(parents, index, None, source)
         branching.children = [
