@@ -56,7 +56,7 @@ def _to_tolerance(case: Case, stop: dict[str, Any]) -> list[object]:
 
 def _decay(case: Case) -> list[object]:
     """How the true error falls with the trees. It is taken from the reference, not an error bar."""
-    sizes = [10**4, 10**5, 10**6]
+    sizes = [10**4, 4 * 10**4, 16 * 10**4]
     repeats = 32
     levels = [
         [estimate(case.problem, trees=n, seed=n + seed) for seed in range(repeats)] for n in sizes
@@ -79,7 +79,7 @@ def _decay(case: Case) -> list[object]:
 
 def _gradient_cost(strategy: str) -> list[object]:
     problem = bp.load("cos", dim=100)
-    options: dict[str, Any] = {"trees": 1e6, "strategy": strategy}
+    options: dict[str, Any] = {"trees": 1e5, "strategy": strategy}
     alone, both = in_turn(
         5,
         lambda: estimate(problem, **options).seconds,
@@ -107,8 +107,8 @@ def run() -> None:
     header = [
         "Root mean square error",
         "1e4 trees",
-        "1e5",
-        "1e6",
+        "4e4",
+        "1.6e5",
         "Slope",
         "Tail index",
         "`Plain`'s tail index",

@@ -6,7 +6,7 @@ import torch
 from report import table
 
 import bptorch as bp
-from bench.measuring import estimate, in_turn, ratio, seconds, with_peak_memory
+from bench.measuring import estimate, ratio, with_peak_memory
 
 
 def _many_points(name: str, strategy: str) -> list[object]:
@@ -17,14 +17,15 @@ def _many_points(name: str, strategy: str) -> list[object]:
         functools.partial(estimate, problem, where, trees=trees, strategy=strategy)
         for where, trees in [(None, 1e6), (x, 100)]
     ]
-    particles = [f"{call().particles / 1e6:.1f}" for call in calls]
-    one, many = in_turn(7, *(functools.partial(seconds, call) for call in calls))
+    runs = [[call() for call in calls] for _ in range(3)]
+    one, many = ([run.seconds for run in each] for each in zip(*runs, strict=True))
+    particles = [f"{run.particles / 1e6:.1f}" for run in runs[0]]
     return [name, strategy, ratio(one, many), " and ".join(reversed(particles))]
 
 
 def _backward(trees: float) -> float:
     c = torch.tensor(0.15, requires_grad=True)
-    value = estimate(bp.load("cos", c=c), trees=trees, seed=1).value
+    value = estimate(bp.load("cos", c=c), trees=trees, strategy="splitting", seed=1).value
     (derivative,) = torch.autograd.grad(value, c)
     return derivative.item()
 
@@ -46,6 +47,6 @@ def run() -> None:
         rows,
     )
     peaks = (
-        [f"{trees:.0e}", f"{with_peak_memory(_backward, trees)[1]:.0f}"] for trees in (1e6, 1e7)
+        [f"{trees:.0e}", f"{with_peak_memory(_backward, trees)[1]:.0f}"] for trees in (5e5, 3e6)
     )
     table(["Trees", "Peak MB with a backward pass"], peaks)

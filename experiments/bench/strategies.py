@@ -26,8 +26,7 @@ def _error_against_time(cases: list[Case]) -> None:
     figure, axes = panels("Standard error against time on two cores, pilot included", 2, 2)
     for case, panel in zip(cases, axes, strict=True):
         for number, name in enumerate(NAMES):
-            most = 4e6 if name in ("splitting", "auto") else 2e6
-            levels = [_runs(case, name, trees, 3) for trees in (1e4, 1e5, 1e6, most)]
+            levels = [_runs(case, name, trees, 3) for trees in (1e4, 4e4, 1.6e5, 6.4e5)]
             times = [statistics.median(run.seconds for run in runs) for runs in levels]
             panel.loglog(
                 times,
