@@ -43,9 +43,11 @@ def _large_run(strategy: str, dim: int, trees: float) -> list[object]:
 
 
 def _two_cores(name: str) -> list[object]:
-    """In trees a second, for the same trees: as many as take two cores about 5 s."""
+    """In trees a second, for the same trees: as many as take two cores 4 s or more."""
     problem = bp.load(name)
     trees = estimate(problem, max_seconds=5, seed=1).trees
+    while estimate(problem, trees=trees, seed=1).seconds < 4:
+        trees *= 2
 
     def on(workers: int) -> float:
         return estimate(problem, trees=trees, workers=workers, seed=1).seconds
