@@ -126,7 +126,7 @@ def test_expansion_keeps_the_value(formula):
 
 
 TOKENS = [
-    *"+-*/^()[],<²−.$'",
+    *"+-*/^()[],<²−.$':&|√e",
     "**",
     "u",
     "Du",
@@ -167,7 +167,7 @@ def test_any_text_is_a_problem_or_a_problem_error(text):
         ({"f": "u * Du"}, "one value per coordinate"),
         ({"f": "alfa * u", "params": {"alpha": 1}}, "Did you mean 'alpha'"),
         ({"f": "cso(t)"}, "Did you mean 'cos'"),
-        ({"f": "2 u"}, r"Write products with \*"),
+        ({"f": "u u"}, r"Write products with \*"),
         ({"f": "Du[2]"}, "out of range"),
         ({"f": bp.Du[2]}, "out of range"),
         ({"f": bp.Du.dot([1, 2, 3])}, r"shape \(3,\)"),
@@ -199,7 +199,7 @@ def test_bad_problems(changes, message):
         heat(**{"dim": 2, **changes})
 
 
-@pytest.mark.parametrize("operation", [lambda u: max(u, 0), math.exp, torch.erf])
+@pytest.mark.parametrize("operation", [lambda u: max(u, 0), math.exp, torch.lgamma])
 def test_what_cannot_take_a_symbol_says_so(operation):
     with pytest.raises(bp.ProblemError, match=r"callable f\(t, x, u, Du\)"):
         operation(bp.u)

@@ -46,21 +46,11 @@ def _stacked(axis: int, *entries: Tensor) -> Tensor:
     return torch.stack([entry.mT for entry in entries]).movedim(-1, 0)
 
 
+_OF_TORCH = """sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh arccosh arctanh exp log sqrt
+    abs sign floor erf erfc sigmoid"""
 FUNCTIONS: dict[str, Callable[..., Tensor]] = {
-    name: getattr(torch, name)
-    for name in (
-        "sin",
-        "cos",
-        "tan",
-        "tanh",
-        "arctan",
-        "exp",
-        "log",
-        "sqrt",
-        "abs",
-        "sign",
-        "sigmoid",
-    )
+    **{name: getattr(torch, name) for name in _OF_TORCH.split()},
+    "softplus": lambda a: torch.logaddexp(a, a.new_zeros(())),
 }
 COMPARISONS = {
     "<": torch.lt, "<=": torch.le, ">": torch.gt, ">=": torch.ge, "==": torch.eq, "!=": torch.ne,
@@ -89,6 +79,7 @@ REDUCTIONS: dict[str, Callable[..., Tensor]] = {
 _WITH_DATA: dict[str, Callable[..., Any]] = {
     "power": lambda exponent, a: a**exponent,
     "index": lambda index, a: a[..., index],
+    "slice": lambda entries, a: a[..., slice(*map(int, entries.split(":")))],
     "lift": lambda axes, a: a[(..., *[None] * axes)],
     "stack": _stacked,
     "matvec": _matrix_times_vector,
@@ -298,6 +289,12 @@ def index(field: Field, entry: int) -> Field:
     return _folded(node("index", field, data=entry))
 
 
+def sliced(field: Field, entries: range) -> Field:
+    """Some entries of a vector, in ascending order."""
+    data = f"{entries.start}:{entries.stop}:{entries.step}"
+    return _folded(node("slice", field, data=data, shape=(len(entries),)))
+
+
 def stack(entries: list[Field]) -> Field:
     """A vector of scalars, or a matrix of rows."""
     shapes = {entry.shape for entry in entries}
@@ -346,8 +343,8 @@ def substitute(
             built[old] = stack(list(args))
         elif old.op == "matvec":
             built[old] = matvec(*args)
-        elif old.op == "call":
-            built[old] = node("call", *args, data=old.data, shape=old.shape)
+        elif old.op in ("call", "slice"):
+            built[old] = node(old.op, *args, data=old.data, shape=old.shape)
         else:
             built[old] = apply(old.op, *args)
     return built[field]

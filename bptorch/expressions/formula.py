@@ -9,6 +9,7 @@ unknowns are read again as the leaves of a field, which keeps the form in which 
 """
 
 import functools
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -16,9 +17,10 @@ import numpy as np
 from bptorch.errors import ProblemError
 from bptorch.expressions import field as fields
 from bptorch.expressions import polynomial as polynomials
-from bptorch.expressions.field import COMPARISONS, FUNCTIONS, REDUCTIONS, Field
+from bptorch.expressions.field import COMPARISONS, Field
 from bptorch.expressions.polynomial import Polynomial, as_field, has_unknowns, lift, monomials
 from bptorch.expressions.syntax import Node
+from bptorch.expressions.vocabulary import WORDS, require_arguments, usual_name
 
 MAX_DIM = 100_000
 MAX_WORK = 100_000  # terms made on the way, over all the formulas of one problem
@@ -29,28 +31,27 @@ ARANGE_ENTRIES_PER_TERM = 200
 POWER_WORK = 4  # a power makes all the lower ones first
 
 CONTRACTIONS = ("sum", "mean", "dot", "norm2")  # which keep a polynomial one
-ARITIES = {
-    **dict.fromkeys([*FUNCTIONS, *REDUCTIONS, "arange"], (1,)),
-    "max": (1, 2), "min": (1, 2), "dot": (2,), "where": (3,),
-}  # fmt: skip
 
 
 class Evaluator:
     """Evaluates the formulas of one problem; `lookup` gives the value of a name.
 
-    `as_written` is an evaluator whose `lookup` gives the unknowns as fields.
+    `is_value` tells the problem's own names. `as_written` is an evaluator whose `lookup` gives the
+    unknowns as fields.
     """
 
     def __init__(
         self,
         dim: int,
         lookup: Callable[[str], Polynomial],
+        is_value: Callable[[str], bool],
         unknown_function: Callable[[str], ProblemError],
         as_written: "Evaluator | None" = None,
     ) -> None:
         self.dim = dim
         self.as_written = as_written
         self.lookup = lookup
+        self.is_value = is_value
         self.unknown_function = unknown_function
         self.work = 0.0
 
@@ -60,6 +61,8 @@ class Evaluator:
             return lift(tree.value)
         if tree.kind == "name":
             return self.lookup(tree.value)
+        if tree.kind == "index":
+            tree = self._call_in_brackets(tree) or tree
         if tree.kind == "power" and _is_norm(tree.children[0]):
             return self._power_of_norm(*tree.children)
         values = [self.evaluate(child) for child in tree.children]
@@ -72,11 +75,46 @@ class Evaluator:
             return self._charged(self._call(tree.value, values))
         if tree.kind == "index":
             return self._charged(self.coordinate(values[0], _whole(values[1], "An index")))
+        if tree.kind == "slice":
+            return self._charged(self._slice(values[0], tree.value, values[1:]))
         if tree.kind == "list":
             return self._list(values)
         if tree.kind == "negate":
             return self._charged(-values[0])
         return self._power(*values)
+
+    def _call_in_brackets(self, tree: Node) -> Node | None:
+        """`Sin[x]` as a call, unless the problem has a value of that name."""
+        head, *inside = tree.children
+        if head.kind == "name" and usual_name(head.value) and not self.is_value(head.value):
+            return Node("call", head.value, tuple(inside))
+        if len(inside) > 1:
+            raise ProblemError(
+                "An index is one number, as in x[0] or A[0][1]. An unknown takes no arguments: "
+                "write u, not u[t, x]."
+            )
+        return None
+
+    def _slice(self, vector: Polynomial, given: list[bool], bounds: list[Polynomial]) -> Polynomial:
+        """`vector[start:stop:step]`, as in Python, but that a bound may not be out of range."""
+        numbers = iter(_whole(bound, "A bound of a slice") for bound in bounds)
+        start, stop, step = (next(numbers) if each else None for each in [*given, False][:3])
+        shape = as_field(vector).shape
+        if len(shape) != 1:
+            raise ProblemError("Only a vector can be sliced.")
+        length = self.dim if shape == (fields.ANY,) else shape[0]
+        is_forwards = step is None or step > 0
+        entries = range(length)[start:stop:step] if is_forwards else range(0)
+        if not entries or max(abs(start or 0), abs(stop or 0)) > length:
+            raise ProblemError(
+                f"A slice must run forwards over some of the entries 0 to {length - 1}. x[a:b] has "
+                "x[a], and ends before x[b]."
+            )
+        if not has_unknowns(vector):
+            return lift(fields.sliced(as_field(vector), entries))
+        if len(entries) > polynomials.MAX_ROWS:
+            raise polynomials.too_large()
+        return self._list([self.coordinate(vector, entry) for entry in entries])
 
     def coordinate(self, vector: Polynomial, entry: int) -> Polynomial:
         """`vector[entry]`."""
@@ -109,6 +147,8 @@ class Evaluator:
         return self._charged(a * b, len(monomials(a)) * len(monomials(b)))
 
     def _power(self, base: Polynomial, exponent: Polynomial) -> Polynomial:
+        if not has_unknowns(base) and as_field(base).number == math.e:
+            return self._charged(self._call("exp", [exponent]))
         result = base**exponent
         return self._charged(result, len(monomials(result)) * len(monomials(base)) * POWER_WORK)
 
@@ -126,6 +166,8 @@ class Evaluator:
         """`values` joined by `symbols`, which are operators of one precedence."""
         if symbols[0] in COMPARISONS:
             return self._comparison(symbols, values)
+        if symbols[0] in "&|":
+            return self._charged(_logical(symbols[0], values), len(values))
         if symbols[0] in "+-":
             return self._sum(symbols, values)
         return self._product(symbols, values)
@@ -154,18 +196,15 @@ class Evaluator:
         return result
 
     def _call(self, written: str, values: list[Polynomial]) -> Polynomial:
-        name = written.lower()
-        if name not in ARITIES:
+        name = usual_name(written)
+        if name is None:
             raise self.unknown_function(written)
-        if len(values) not in ARITIES[name]:
-            wanted = " or ".join(map(str, ARITIES[name]))
-            raise ProblemError(f"{name}() takes {wanted} argument(s), not {len(values)}.")
+        require_arguments(name, len(values))
         if any(map(has_unknowns, values)) and name in CONTRACTIONS:
             return self._contract(name, values)
         if name == "arange":
             return self._arange(values[0])
-        args = [as_field(value) for value in values]
-        return lift(_on_fields(name, args))
+        return lift(WORDS[name].meaning(*map(as_field, values)))
 
     def _contract(self, name: str, values: list[Polynomial]) -> Polynomial:
         """`sum`, `mean`, `dot` or `norm2` of vectors that hold unknowns."""
@@ -212,7 +251,8 @@ def _is_opaque(tree: Node, place: int, values: list[Polynomial]) -> bool:
             return len(shape) == 2 and shape[0] > polynomials.MAX_ROWS
         return tree.value.lower() not in CONTRACTIONS
     if tree.kind == "chain":
-        return tree.value[0] in COMPARISONS or (place > 0 and tree.value[place - 1] == "/")
+        is_test = tree.value[0] in (*COMPARISONS, "&", "|")
+        return is_test or (place > 0 and tree.value[place - 1] == "/")
     return tree.kind == "power" and (place == 1 or polynomials.as_degree(values[1]) is None)
 
 
@@ -220,18 +260,18 @@ def _is_norm(tree: Node) -> bool:
     return tree.kind == "call" and tree.value == "norm"
 
 
-def _on_fields(name: str, args: list[Field]) -> Field:
-    """A function of the formula language, on arguments without unknowns."""
-    if name == "dot":
-        matrices = [len(arg.shape) == 2 for arg in args]
-        if matrices[0]:
-            return fields.matvec(*args)
-        if matrices[1]:
-            raise ProblemError("In dot(A, x) the matrix comes first.")
-        return fields.reduce("sum", fields.apply("*", *args))
-    if name in REDUCTIONS and len(args) == 1:
-        return fields.reduce(name, args[0])
-    return fields.apply({"max": "maximum", "min": "minimum"}.get(name, name), *args)
+def _logical(symbol: str, values: list[Polynomial]) -> Polynomial:
+    """The indicator that all, or any, of the values are not 0."""
+    sides = [as_field(value) for value in values]
+    tests = [side if _is_test(side) else fields.apply("!=", side, fields.ZERO) for side in sides]
+    combine = functools.partial(fields.apply, "*" if symbol == "&" else "maximum")
+    return lift(functools.reduce(combine, tests))
+
+
+def _is_test(field: Field) -> bool:
+    """Whether it is 0 or 1 by its form."""
+    is_made_of_tests = field.op in ("*", "maximum", "lift") and all(map(_is_test, field.args))
+    return field.op in COMPARISONS or is_made_of_tests
 
 
 def _whole(value: Polynomial, what: str) -> int:

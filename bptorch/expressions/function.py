@@ -26,7 +26,7 @@ NEGLIGIBLE = 1e-30  # a difference between two values that no estimate can feel
 
 # Shown a node, its arguments' values and its own, it returns the values to go on with.
 _Hook = Callable[[Field, Sequence[Tensor], Tensor], Tensor]
-_MAY_JUMP = {*COMPARISONS, "sign", "where", "call"}
+_MAY_JUMP = {*COMPARISONS, "sign", "floor", "where", "call"}
 _OF_A_NEGATIVE = {
     "sqrt": "It takes the root of a negative number: write sqrt(max(x, 0)) for sqrt(x).",
     "log": "It takes the logarithm of a negative number: write log(max(x, 1e-30)) for log(x).",

@@ -1,6 +1,6 @@
 """The errors for names that a formula does not know.
 
-In a formula a near miss is usually another function: `cosh` is not a misspelt `cos`. So nothing is
+In a formula a near miss is usually another function: `sinc` is not a misspelt `sin`. So nothing is
 suggested for being merely similar.
 """
 
@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from bptorch.errors import ProblemError, brief, nearest
-from bptorch.expressions.formula import ARITIES
+from bptorch.expressions.vocabulary import WORDS, usual_name
 
 LONG_NAME = 4  # letters, from which a similar name is a misspelling and not another symbol
 
@@ -31,17 +31,13 @@ def unknown_function(name: str, values: Sequence[str], unknowns: Sequence[str]) 
     if name in values:
         hint = f"{name} is not a function. Write products with *, as in {name} * (1 - {name})"
         hint += f", and {name} alone for {name}(t, x)." if name in unknowns else "."
-    elif "arc" + name.lower().removeprefix("a") in ARITIES:
-        hint = f"Did you mean 'arc{name.lower().removeprefix('a')}'?"
     elif base := re.fullmatch(r"log_?([0-9]+)", name.lower()):
         hint = f"Write log(x) / log({base[1]})."
-    elif name.lower() in ("sinh", "cosh"):
-        hint = f"Write (exp(x) {'-' if name.lower() == 'sinh' else '+'} exp(-x)) / 2."
-    elif name.lower() == "ln":
-        hint = "The natural logarithm is log."
+    elif name in ("N", "phi"):
+        hint = "The normal distribution function is normcdf."
     else:
-        hint = _same_letters(name, ARITIES) or ""
-    return _error("function", name, hint, ARITIES)
+        hint = _same_letters(name, WORDS) or ""
+    return _error("function", name, hint, WORDS)
 
 
 def unknown_value(name: str, values: Sequence[str], unknowns: Sequence[str]) -> ProblemError:
@@ -53,11 +49,15 @@ def _hint(name: str, values: Sequence[str], unknowns: Sequence[str]) -> str | No
     for u in unknowns:
         if re.fullmatch(rf"{u}_?x[0-9]*|d{u}_?dx[0-9]*|grad_?{u}", name):
             return f"The gradient is D{u}, and its entries are D{u}[0], D{u}[1] and so on."
+        if re.fullmatch(rf"{u}_?(t|xx)", name):
+            return (
+                f"f holds neither {u}_t nor {u}_xx: the second is given by the diffusion's sigma."
+            )
     if re.fullmatch(r"x_?[0-9]+", name):
         return "The coordinates are x[0], x[1] and so on."
-    if name.lower() in ARITIES:
+    if usual_name(name):
         return f"{name} is a function: write {name}(x)."
-    for function in ARITIES:
+    for function in WORDS:
         argument = name.removeprefix(function)
         if argument != name and (argument in values or argument.isdigit()):
             return f"Write {function}({argument})."

@@ -19,7 +19,9 @@ from bptorch.expressions.field import ANY, Field, Shape
 from bptorch.expressions.formula import Evaluator
 from bptorch.expressions.function import Function
 from bptorch.expressions.polynomial import Polynomial, lift, monomials
+from bptorch.expressions.symbolic import as_formula
 from bptorch.expressions.syntax import normalise, parse
+from bptorch.expressions.vocabulary import CONSTANTS
 
 
 @contextlib.contextmanager
@@ -57,8 +59,9 @@ class Namespace:
         # Callables are tried out between `x0` and `x0 + beside`.
         self.x0 = torch.zeros(dim, dtype=torch.float64, device="cpu")
         self.beside = self.x0 + 0.01
-        self._as_written = Evaluator(dim, self._lookup_as_written, self._unknown_function)
-        self._evaluator = Evaluator(dim, self._lookup, self._unknown_function, self._as_written)
+        names = self._is_value, self._unknown_function
+        self._as_written = Evaluator(dim, self._lookup_as_written, *names)
+        self._evaluator = Evaluator(dim, self._lookup, *names, self._as_written)
         self._written_values: dict[str, Polynomial] = {}
         self._is_in_f = False  # where a callable may read the solution
         self._params: dict[str, Any] = {}
@@ -76,7 +79,7 @@ class Namespace:
             self._values[self._fresh("an unknown", name)] = value
             self._values[self._fresh("an unknown's gradient", f"D{name}")] = gradient
         for name, source in params.items():
-            self._params[self._fresh("a param", name)] = source
+            self._params[self._fresh("a param", as_formula(name))] = as_formula(source)
         if not is_lazy:
             self.check_params()
 
@@ -88,6 +91,17 @@ class Namespace:
     @property
     def _names(self) -> list[str]:
         return list({**self._values, **self._params})
+
+    def _is_value(self, name: str) -> bool:
+        return name in self._values or name in self._params
+
+    def _by_custom(self, name: str) -> Polynomial:
+        """The value of a name that the problem has not taken for itself, such as `e` or `u_x`."""
+        if name in CONSTANTS:
+            return lift(CONSTANTS[name])
+        if self.dim == 1 and name.endswith("_x") and name[:-2] in self.unknowns:
+            return self._evaluator.coordinate(self._values[f"D{name[:-2]}"], 0)
+        raise hints.unknown_value(name, self._names, self.unknowns)
 
     def _unknown_function(self, name: str) -> ProblemError:
         return hints.unknown_function(name, self._names, self.unknowns)
@@ -109,7 +123,7 @@ class Namespace:
         if name in self._values:
             return self._values[name]
         if name not in self._params:
-            raise hints.unknown_value(name, self._names, self.unknowns)
+            return self._by_custom(name)
         if name in self._open:
             circle = " -> ".join([*self._open, name])
             raise ProblemError(f"Params are defined in a circle: {circle}.")
@@ -137,6 +151,7 @@ class Namespace:
     def _evaluate(
         self, name: str, source: Any, shapes: Sequence[Shape], timed: bool = True
     ) -> Polynomial:
+        source = as_formula(source)
         if isinstance(source, str):
             return self._evaluator.evaluate(parse(source))
         if isinstance(source, Polynomial):

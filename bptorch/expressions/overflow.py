@@ -17,12 +17,12 @@ from bptorch.expressions.field import COMPARISONS, Field
 #: Constants within this factor of 1 take no ordinary value out of float32's range.
 MODERATE = 1e9
 
-_STRETCHES = {"exp", "prod", "power", "^", "norm2", "norm"}
-_BOUNDED = {"sin", "cos", "tanh", "arctan", "sigmoid", "sign", *COMPARISONS}
+_STRETCHES = {"exp", "sinh", "cosh", "prod", "power", "^", "norm2", "norm"}
+_BOUNDED = {"sin", "cos", "tanh", "arctan", "sigmoid", "erf", "sign", *COMPARISONS}
 # They can turn an infinity into a number.
 _HIDE_OVERFLOW = {
     *COMPARISONS, "maximum", "minimum", "max", "min", "where", "sign", "tanh", "arctan", "sigmoid",
-    "exp", "^",
+    "erf", "erfc", "softplus", "exp", "^",
 }  # fmt: skip
 # They can turn a vanishing number into an ordinary one.
 _HIDE_UNDERFLOW = {*COMPARISONS, "sign", "sqrt", "log", "^"}
@@ -68,6 +68,8 @@ def watched(nodes: Sequence[Field]) -> Watched:
 
 
 def _stretches(node: Field) -> bool:
+    if node.op in ("erfc", "softplus"):  # they fall like `exp`
+        return True
     if node.op in ("*", "/"):
         return all(arg.varies or arg.op == "tensor" for arg in node.args)
     return node.op in _STRETCHES or _is_extreme(node)
@@ -103,7 +105,7 @@ def at_the_edge(node: Field, args: Sequence[Tensor], values: Tensor) -> Tensor:
         return values
     limits = torch.finfo(values.dtype)
     values = values.clamp(-limits.max, limits.max)
-    if node.op == "exp":
+    if node.op in ("exp", "erfc", "softplus"):
         return values.clamp_min(limits.tiny)
     if node.op in ("prod", "norm2", "norm"):
         has_no_zero = (args[0] != 0).all(-1)

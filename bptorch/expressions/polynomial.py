@@ -21,6 +21,7 @@ import numpy as np
 from bptorch.errors import ProblemError, brief
 from bptorch.expressions import field as fields
 from bptorch.expressions.field import ANY, ONE, Field
+from bptorch.expressions.symbolic import as_formula
 
 # Far above what a tree can sample well, and low enough that expanding a formula stays quick.
 MAX_DEGREE = 32
@@ -49,8 +50,10 @@ _METHODS = {
 }
 # The same for the operations of fields.
 _OPERATIONS = {
-    **{name: name for name in (*fields.FUNCTIONS, "maximum", "minimum", "where")},
-    "absolute": "abs", "atan": "arctan", "expit": "sigmoid",
+    **{name: name for name in fields.FUNCTIONS if name != "softplus"},  # torch's has settings
+    **{name: name for name in ("maximum", "minimum", "where")},
+    **{f"a{name[3:]}": name for name in fields.FUNCTIONS if name.startswith("arc")},
+    "absolute": "abs", "expit": "sigmoid",
     "lt": "<", "less": "<", "gt": ">", "greater": ">",
     "le": "<=", "less_equal": "<=", "ge": ">=", "greater_equal": ">=",
 }  # fmt: skip
@@ -301,6 +304,7 @@ def monomials(polynomial: Polynomial) -> tuple[Monomial, ...]:
 
 def lift(value: Any, shape: tuple[int, ...] = ()) -> Polynomial:
     """Anything that may stand in `f`, as a polynomial. A formula or callable is given `shape`."""
+    value = as_formula(value)
     if isinstance(value, Polynomial):
         return value
     if isinstance(value, Field):

@@ -23,7 +23,8 @@ NEAR_ZERO = 0.05  # of the median size: a divisor that comes this close is taken
 
 _SMOOTH = """add radd sub rsub subtract mul rmul multiply neg negative pos square exp expm1 exp2
     log log1p log2 log10 sin cos tan sinh cosh tanh asinh arcsinh atan arctan sigmoid expit
-    logsigmoid log_sigmoid erf erfc special_erf special_erfc special_expit special_ndtr softplus
+    asin arcsin acos arccos acosh arccosh atanh arctanh
+       logsigmoid log_sigmoid erf erfc special_erf special_erfc special_expit special_ndtr softplus
     silu gelu mish softmax log_softmax logsumexp logaddexp sum mean prod var cumsum cumprod dot mv
     mm bmm matmul rmatmul einsum linear bilinear addmm addcmul outer inner linalg_vecdot lerp
     layer_norm getitem setitem get select index_select narrow unbind split chunk cat concat

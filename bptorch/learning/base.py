@@ -20,7 +20,7 @@ LAST_WIDTH = 0.04  # of a kink's width at `t = 0`, that is left at `T`
 SOFTNESS = 0.4  # of a soft maximum over coordinates, in widths
 _BINARY = {"maximum", "minimum", "<", "<=", ">", ">="}
 _KINKED = {*_BINARY, "abs", "sign", "max", "min"}
-_BEYOND_ROUNDING = {"call", "==", "!="}
+_BEYOND_ROUNDING = {"call", "floor", "==", "!="}
 
 
 @dataclass(frozen=True, eq=False)

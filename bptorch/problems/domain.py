@@ -12,6 +12,7 @@ from bptorch.errors import ProblemError, brief, positive_number
 from bptorch.expressions.field import as_array
 from bptorch.expressions.function import Function
 from bptorch.expressions.namespace import Namespace
+from bptorch.expressions.symbolic import as_formula
 from bptorch.problems.geometry import BallGeometry, BoxGeometry, Geometry
 
 REFLECTING = "reflecting"
@@ -108,7 +109,7 @@ def _vector(names: Namespace, name: str, given: Any) -> np.ndarray:
 
 
 def _numbers(names: Namespace, name: str, given: Any) -> np.ndarray:
-    label = f"the domain's {name}"
+    label, given = f"the domain's {name}", as_formula(given)
     if isinstance(given, list | tuple):
         entries = [_numbers(names, name, entry) for entry in given]
         if any(entry.shape for entry in entries):

@@ -1,0 +1,111 @@
+"""The functions of the formula language, on fields, and the other names that people give them.
+
+A function with a kink is written by `max` and `min`, and one with a jump by a comparison or
+`floor`. So the checks for kinks and jumps need know only those.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from bptorch.errors import ProblemError
+from bptorch.expressions.field import FUNCTIONS, ONE, REDUCTIONS, ZERO, Field, apply, constant
+from bptorch.expressions.field import matvec as matrix_times_vector
+from bptorch.expressions.field import reduce as over_coordinates
+
+MANY = 10**6  # arguments, which is any number
+
+
+class Word(NamedTuple):
+    """A function, with the least and the most arguments that it takes."""
+
+    meaning: Callable[..., Field]
+    least: int = 1
+    most: int = 1
+
+
+def _times(number: float, x: Field) -> Field:
+    return apply("*", constant(number), x)
+
+
+def _dot(a: Field, b: Field) -> Field:
+    if len(a.shape) == 2:
+        return matrix_times_vector(a, b)
+    if len(b.shape) == 2:
+        raise ProblemError("In dot(A, x) the matrix comes first.")
+    return over_coordinates("sum", apply("*", a, b))
+
+
+def _extreme(name: str, *args: Field) -> Field:
+    """Of one vector's entries, or of several arguments entry by entry."""
+    if len(args) == 1:
+        return over_coordinates(name, args[0])
+    return functools.reduce(functools.partial(apply, f"{name}imum"), args)
+
+
+def _heaviside(x: Field, at_zero: Field = constant(0.5)) -> Field:  # noqa: B008
+    above, from_zero = apply(">", x, ZERO), apply(">=", x, ZERO)
+    only_zero = apply("+", from_zero, _times(-1.0, above))
+    return apply("+", above, apply("*", at_zero, only_zero))
+
+
+def _mod(a: Field, b: Field) -> Field:
+    """With the sign of `b`."""
+    return apply("+", a, _times(-1.0, apply("*", b, apply("floor", apply("/", a, b)))))
+
+
+def _reciprocal(name: str) -> Word:
+    return Word(lambda x: apply("/", ONE, apply(name, x)))
+
+
+WORDS = {
+    **{name: Word(functools.partial(apply, name)) for name in FUNCTIONS},
+    **{name: Word(functools.partial(over_coordinates, name)) for name in REDUCTIONS},
+    "sech": _reciprocal("cosh"),
+    "csch": _reciprocal("sinh"),
+    "coth": _reciprocal("tanh"),
+    "log10": Word(lambda x: _times(1 / math.log(10), apply("log", x))),
+    "log2": Word(lambda x: _times(1 / math.log(2), apply("log", x))),
+    "normcdf": Word(lambda x: _times(0.5, apply("erfc", _times(-math.sqrt(0.5), x)))),
+    "heaviside": Word(_heaviside, 1, 2),
+    "relu": Word(lambda x: apply("maximum", x, ZERO)),
+    "clip": Word(lambda x, low, high: apply("minimum", apply("maximum", x, low), high), 3, 3),
+    "ceil": Word(lambda x: _times(-1.0, apply("floor", _times(-1.0, x)))),
+    "mod": Word(_mod, 2, 2),
+    "max": Word(functools.partial(_extreme, "max"), 1, MANY),
+    "min": Word(functools.partial(_extreme, "min"), 1, MANY),
+    "dot": Word(_dot, 2, 2),
+    "where": Word(functools.partial(apply, "where"), 3, 3),
+    "arange": Word(lambda length: length),  # the evaluator makes it, and counts its work
+}
+_INVERTED = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+SYNONYMS = {
+    **{f"a{name}": f"arc{name}" for name in _INVERTED},
+    **{f"ar{name}": f"arc{name}" for name in _INVERTED if name.endswith("h")},
+    **dict.fromkeys(("ndtr", "norm_cdf", "normal_cdf", "Phi", "Φ"), "normcdf"),
+    "ln": "log",
+    "clamp": "clip",
+    "maximum": "max",
+    "minimum": "min",
+    "expit": "sigmoid",
+    "ceiling": "ceil",
+    "heavisidetheta": "heaviside",
+}
+#: They mean this unless the problem has a param or an unknown of the name.
+CONSTANTS = {"e": math.e, "E": math.e, "Pi": math.pi}
+
+
+def usual_name(written: str) -> str | None:
+    """That of a function, in any letter case. `phi` is none: it is the density as often as not."""
+    name = SYNONYMS.get(written) or SYNONYMS.get(written.lower(), written.lower())
+    return name if name in WORDS else None
+
+
+def require_arguments(name: str, count: int) -> None:
+    """Raise unless the function takes so many."""
+    _, least, most = WORDS[name]
+    if not least <= count <= most:
+        wanted = least if least == most else f"{least} or {most}"
+        hint = " For another base, write log(x) / log(b)." if name == "log" else ""
+        raise ProblemError(f"{name}() takes {wanted} argument(s), not {count}.{hint}")
