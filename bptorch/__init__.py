@@ -22,6 +22,7 @@ from bptorch.learning.solution import Solution
 from bptorch.problems.domain import Ball, Box
 from bptorch.problems.problem import Problem
 from bptorch.statistics.estimate import Estimate
+from bptorch.stored import load_result
 from bptorch.strategies.auto import Auto
 from bptorch.strategies.base import Strategy
 from bptorch.strategies.guided.strategy import Guided
@@ -30,6 +31,7 @@ from bptorch.strategies.product.lifetimes import Gamma, Lifetime
 from bptorch.strategies.product.plain import Plain
 from bptorch.strategies.product.resampling import Resampling
 from bptorch.strategies.splitting.strategy import Splitting
+from bptorch.studies.plot import plot
 
 __version__ = "0.1.0"
 
@@ -40,7 +42,7 @@ __all__ = [
     "Euler", "FrozenDrift", "Gamma", "GeometricBrownian", "Guided", "Importance", "Labels",
     "Lifetime", "Move", "OrnsteinUhlenbeck", "Plain", "Problem", "ProblemError",
     "ReliabilityWarning", "Resampling", "Solution", "Splitting", "Strategy", "estimate", "learn",
-    "load", "u", "unknown",
+    "load", "load_result", "plot", "u", "unknown",
 ]  # fmt: skip
 
 

@@ -19,6 +19,7 @@ from bptorch.execution.progress import Progress
 from bptorch.execution.remote import as_executor
 from bptorch.execution.stopping import Goal, Stopwatch
 from bptorch.execution.threads import Threads
+from bptorch.files.plain_data import describe
 from bptorch.preparation import checked_seed, is_small_call, prepare
 from bptorch.problems.points import placement, query
 from bptorch.problems.problem import Problem
@@ -108,7 +109,7 @@ def estimate(
         prepared = threads.call(prepare, problem, points, gradient, surrogate, seed, is_small)
         inputs = Inputs.of(prepared, attached_x)
         if store:
-            store.adopt(threads.call(fingerprint, prepared, names.describe(strategy)))
+            store.adopt(threads.call(fingerprint, prepared, describe(strategy)))
 
         # Tune and grow trees. If they would not do, learn a surrogate and correct that.
         attempts = Attempts(

@@ -37,6 +37,7 @@ def assemble(attempts: Attempts, shape: tuple[int, ...], derivatives: Derivative
     assert summary is not None
     verdict = runner.verdict(summary)
     model, like = prepared.model, prepared.points.x
+    x, t = like.view(*shape, -1).clone(), (model.horizon - prepared.points.time_left).view(shape)
     if model.is_system:
         shape = (*shape, len(model.equations))
 
@@ -74,6 +75,9 @@ def assemble(attempts: Attempts, shape: tuple[int, ...], derivatives: Derivative
         surrogate=attempts.solution,
         strategy=runner.job.strategy,
         warnings=(*verdict.warnings(), *_notes(attempts, runner, summary)),
+        problem=prepared.problem,
+        x=x,
+        t=t.clamp_min(0),
         groups=summary.value.moments.groups,
     )
 

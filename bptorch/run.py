@@ -1,4 +1,4 @@
-"""`python -m bptorch.run`; try `--help`."""
+"""`python -m bptorch.run`, the same as the command `bptorch`."""
 
 import sys
 

@@ -176,9 +176,9 @@ class Bounds:
         )
 
     def condition_ii(self, horizon: float) -> bool:
-        """Whether the ODE that bounds the `q`-th moment lives as long as the horizon:
+        """Whether the ODE that bounds the `q`-th moment lives as long as the horizon.
 
-        T C-hat_2,q < integral from C-hat_1,q to infinity of dx / sum_l sup |c_l| x^|l|
+        `T C-hat_2,q < integral from C-hat_1,q to infinity of dx / sum_l sup |c_l| x^|l|`
         """
         start = self.c1_hat(horizon)
         rate = self.c2_hat(horizon)

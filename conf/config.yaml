@@ -20,13 +20,13 @@ hydra:
       bptorch solves semilinear parabolic PDEs by branching diffusions.
 
       Examples:
-        python -m bptorch.run +experiment=d20_cos
-        python -m bptorch.run problem=allen_cahn problem.dim=1000 rtol=1e-3
-        python -m bptorch.run file=my_pde.yaml points=points.csv gradient=true
-        python -m bptorch.run -m problem=cos problem.dim=5,10,20 strategy=plain,resampling trees=1e6
+        bptorch +experiment=d20_cos
+        bptorch problem=allen_cahn problem.dim=1000 rtol=1e-3
+        bptorch my_pde.yaml points=points.csv gradient=true
+        bptorch -m problem=cos problem.dim=5,10,20 strategy=plain,resampling trees=1e6
 
       What to solve:
-        problem=NAME        a shipped problem (default cos); or file=PATH, a YAML problem file
+        problem=NAME        a shipped problem (default cos); or the path of a YAML problem file
         problem.KEY=VALUE   change it: problem.dim=50 problem.params.c=0.1 'problem.terminal=cos(x[0])'
         problem.domain=     '{kind: box, low: 0, high: inf}' or '{kind: ball, radius: 1}', with
                             problem.boundary= its values, or reflecting
@@ -40,11 +40,13 @@ hydra:
         seed=, device=, dtype=, workers=, progress=
         executor=dask       a local Dask cluster; or a scheduler's address
         checkpoint=PATH     save progress there, and resume from it
+        figure=pdf          write figures as PDF too; or svg, or [pdf,svg]
         -m                  sweep over comma-separated values
       Experiments:
         +experiment=NAME    with runs= repeats, or scale=paper; --config-dir DIR adds your own
 
       Each run writes result.json to a folder of its own under outputs/.
 
-      $APP_CONFIG_GROUPS
-      Hydra's own flags: --hydra-help
+      ${choices:}
+
+      --version prints the release, and --hydra-help Hydra's own flags.

@@ -11,7 +11,7 @@ from report import save
 from torch import Tensor
 
 import bptorch as bp
-from bptorch.studies.figures import panels, style
+from bptorch.studies.canvas import panels, style
 
 DIM, HORIZON, NOISE, TREES = 10, 0.3, 0.005, 2_000
 
@@ -55,12 +55,12 @@ def main() -> None:
     figure, (left, right) = panels(
         f"Fitting c in f = c (u - u^3) to {len(x)} observations, d = {DIM}", 2
     )
-    left.plot(path, color=style(0)["color"], label="c")
-    left.axhline(1, color="black", linestyle="--", linewidth=1, label="behind the data")
-    left.set(xlabel="step", ylabel="c")
+    left.plot(path, color=style(0)["color"], label="$c$ during the fit")
+    left.axhline(1, color="black", linestyle="--", linewidth=1, label="$c$ behind the data")
+    left.set(xlabel="step", ylabel="$c$")
     for number, (label, fit) in enumerate([("first step", fits[0]), ("last step", fits[-1])]):
         right.plot(x.mean(-1), fit - data, linestyle="", label=label, **style(1 - number))
-    right.set(xlabel="mean(x)", ylabel="estimate - observation")
+    right.set(xlabel="mean of the $x_i$", ylabel="estimate less observation")
     left.legend(fontsize=8)
     right.legend(fontsize=8)
     save(figure, "fit_coefficient")

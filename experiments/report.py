@@ -5,6 +5,8 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from bptorch.studies.canvas import DPI
+
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print a Markdown table, each row as soon as it is known."""
@@ -23,5 +25,5 @@ def save(figure: Figure, name: str) -> None:
     """Write the figure to `outputs/`."""
     path = Path("outputs", f"{name}.png")
     path.parent.mkdir(exist_ok=True)
-    figure.savefig(path, dpi=90)
+    figure.savefig(path, dpi=DPI)
     print(f"\nwrote {path}")

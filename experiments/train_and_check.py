@@ -11,7 +11,7 @@ from report import save
 from torch import Tensor, nn
 
 import bptorch as bp
-from bptorch.studies.figures import panels, style
+from bptorch.studies.canvas import panels, style
 
 DIM, HORIZON = 10, 1.0
 
@@ -102,9 +102,9 @@ def main() -> None:
     figure, (left, right) = panels(
         f"A network for Allen-Cahn, d = {DIM}, T = {HORIZON:g}, checked at t = 0", 2
     )
-    left.plot(radius, result.value - result.defect, color=style(1)["color"], label="network v")
-    left.plot(radius, result.value, linestyle="", label="estimate of u", **style(0))
-    left.set(xlabel="|x|", ylabel="value")
+    left.plot(radius, result.value - result.defect, color=style(1)["color"], label="network $v$")
+    left.plot(radius, result.value, linestyle="", label="estimate of $u$", **style(0))
+    left.set(xlabel="$|x|$", ylabel="value")
     left.legend(fontsize=8)
     right.errorbar(
         radius,
@@ -115,7 +115,7 @@ def main() -> None:
         **style(0),
     )
     right.axhline(0, color="black", linewidth=1)
-    right.set(xlabel="|x|", ylabel="u - v, with 95% interval")
+    right.set(xlabel="$|x|$", ylabel="$u - v$, with its 95% interval")
     save(figure, "train_and_check")
 
 

@@ -34,6 +34,7 @@ def test_every_experiment_runs_and_gets_an_index_page(cli, monkeypatch):
     monkeypatch.setattr(
         "bptorch.studies.convergence.reference", lambda *_: None
     )  # slow, and tested on its own
+    monkeypatch.setattr("bptorch.studies.canvas.save", lambda figure, path, _: path.touch())  # too
     run = cli(
         "-m",
         "+experiment=glob(*,exclude=[suite,boundaries])",
@@ -220,7 +221,7 @@ def test_exact_is_dropped_when_a_formula_among_the_params_is_replaced(param, kep
         ("x=1,2", "'x=[1,2]'"),
         ("dim=5", "problem.dim=5"),
         ("--trees 100", "trees=VALUE"),
-        ("mine.yaml", "file=mine.yaml"),
+        ("mine.csv", "points=mine.csv"),
         ("trees=10k", "trees=10e3"),
     ],
 )

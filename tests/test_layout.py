@@ -13,7 +13,7 @@ SOURCES = [*PACKAGE.rglob("*.py"), *(Path(__file__).parents[1] / "experiments").
 ORDER = [
     "errors", "settings", "expressions", "diffusions", "problems", "files", "paths", "diagnostics",
     "statistics", "strategies", "execution", "preparation", "autodiff", "learning", "attempts",
-    "results", "estimator", "theory", "studies", "cli", "run",
+    "results", "estimator", "stored", "theory", "studies", "cli", "run", "__main__",
 ]  # fmt: skip
 # Of other libraries: a named tuple's methods, and facts that have no public name.
 FOREIGN = {

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from bptorch.cli.schema import KEYS
 from bptorch.errors import ProblemError, brief, unknown_name
-from bptorch.files.problem_files import KEYS as PROBLEM_KEYS
+from bptorch.problems.data import KEYS as PROBLEM_KEYS
 
 _OVERRIDE = re.compile(r"(?P<prefix>\+{0,2}|~)(?P<key>[^\W\d][\w./@-]*)=(?P<value>.*)", re.DOTALL)
 _SAFE = re.compile(r"[A-Za-z0-9_.+-]*|'.*'|\".*\"", re.DOTALL)
@@ -17,8 +17,12 @@ _NUMERIC = ("x", "t", "trees", "atol", "rtol", "max_seconds", "seed", "runs", "w
 
 def rewrite(argument: str, options: Mapping[str, Sequence[str]], multirun: bool) -> str:
     """One argument in Hydra's grammar. `options` lists the choices of each config group."""
+    if re.fullmatch(r"[^-=][^=]*\.ya?ml", argument, re.IGNORECASE):
+        argument = f"file={argument}"
     match = _OVERRIDE.fullmatch(argument)
     if not match:
+        if argument.lower() in options["problem"]:
+            raise ProblemError(f"A shipped problem needs its key. Write problem={argument}.")
         _refuse_habit(argument)
     if not match or _is_for_hydra_alone(match["prefix"], match["key"]):
         return argument
@@ -58,9 +62,8 @@ def _refuse_habit(argument: str) -> None:
             raise ProblemError(
                 f"Settings are written as {key}={flag[2] or 'VALUE'}, not {argument}."
             )
-    elif re.search(r"\.(ya?ml|csv|npy)$", argument, re.IGNORECASE) and "=" not in argument:
-        key = "file" if re.search(r"ml$", argument, re.IGNORECASE) else "points"
-        raise ProblemError(f"A file needs its key. Write {key}={argument}.")
+    elif re.search(r"\.(csv|npy)$", argument, re.IGNORECASE) and "=" not in argument:
+        raise ProblemError(f"A file of points needs its key. Write points={argument}.")
 
 
 def _refuse_value(key: str, value: str, multirun: bool) -> None:

@@ -15,6 +15,7 @@ from hydra.errors import InstantiationException
 from bptorch.errors import ProblemError, unknown_name
 from bptorch.expressions.namespace import Namespace
 from bptorch.files import problem_files
+from bptorch.problems import data as problem_data
 from bptorch.problems.problem import Problem, model_of
 from bptorch.strategies import names
 from bptorch.strategies.base import Strategy
@@ -51,11 +52,11 @@ def changed(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
     result = {**data, "params": dict(data.get("params") or {})}
     params_first = sorted(changes, key=lambda key: key != "params")
     for key in params_first:
-        if problem_files.names_a_param(key, result):
+        if problem_data.names_a_param(key, result):
             result["params"][key] = changes[key]
         else:
             result[key] = _overlaid(key, result.get(key), changes[key])
-    return problem_files.without_stale_exact(result, changes, data.get("params") or {})
+    return problem_data.without_stale_exact(result, changes, data.get("params") or {})
 
 
 def _overlaid(key: str, old: Any, new: Any) -> Any:
@@ -64,20 +65,20 @@ def _overlaid(key: str, old: Any, new: Any) -> Any:
         return new
     if "kind" in new or "_target_" in new:
         return new
-    if key in ("diffusion", "domain") and "kind" in problem_files.lower_keys(old):
-        old = problem_files.lower_keys(old)
+    if key in ("diffusion", "domain") and "kind" in problem_data.lower_keys(old):
+        old = problem_data.lower_keys(old)
     return {**old, **new}
 
 
-def problem_data(config: Mapping[str, Any], overrides: Mapping[str, str]) -> dict[str, Any]:
+def data_of_job(config: Mapping[str, Any], overrides: Mapping[str, str]) -> dict[str, Any]:
     """The job's problem as data: from a file, a choice or the default, with its overrides."""
-    data = problem_files.checked(changed(_base(config, overrides), config["problem"]))
+    data = problem_data.checked(changed(_base(config, overrides), config["problem"]))
     _refuse_unused_params(data, overrides)
     # Hydra has merged the overrides into a chosen problem, so its first params are read afresh.
     touched = {key.split(".")[1] for key in overrides if key.startswith("problem.")}
     chosen = overrides.get("problem", "").lower()
     shipped = problem_files.read(chosen) if chosen in problem_files.shipped() else {}
-    return problem_files.without_stale_exact(data, touched, shipped.get("params") or {})
+    return problem_data.without_stale_exact(data, touched, shipped.get("params") or {})
 
 
 def _base(config: Mapping[str, Any], overrides: Mapping[str, str]) -> dict[str, Any]:
@@ -111,7 +112,7 @@ def _refuse_unused_params(data: Mapping[str, Any], overrides: Mapping[str, str])
 
 def problem(data: Mapping[str, Any]) -> Problem:
     """The problem that the data describes. Configs may hold a `_target_`; problem files never."""
-    return problem_files.build(instantiated(data))
+    return problem_data.build(instantiated(data))
 
 
 def strategy(entry: Any) -> Strategy:

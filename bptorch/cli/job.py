@@ -51,7 +51,8 @@ def _run(settings: DictConfig, overrides: dict[str, str], folder: Path) -> None:
         if isinstance(config[key], str) and launched_from != Path.cwd():
             path = launched_from / Path(config[key]).expanduser()
             config[key] = str(path) if path.exists() else config[key]
-    data = building.problem_data(config, overrides)
+    outputs.figure_formats(config)  # a misspelt one is refused before the run
+    data = building.data_of_job(config, overrides)
 
     def save(found: dict[str, Any]) -> None:
         outputs.write_json(

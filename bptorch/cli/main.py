@@ -8,9 +8,11 @@ from pathlib import Path
 import hydra
 from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException
+from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from bptorch.cli import arguments, outputs, sweeps, user_configs
+import bptorch
+from bptorch.cli import arguments, choices, outputs, sweeps, user_configs
 from bptorch.cli.job import run_job
 from bptorch.cli.schema import Config
 from bptorch.errors import BptorchError
@@ -25,10 +27,12 @@ def _prepared(argv: list[str]) -> list[str]:
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument("--config-dir", "-cd")
     parser.add_argument("--multirun", "-m", action="store_true")
+    parser.add_argument("--version", action="version", version=f"bptorch {bptorch.__version__}")
     known, rest = parser.parse_known_args(argv)
     options = user_configs.shipped_options()
     if known.config_dir:
         user_configs.register(Path(known.config_dir).expanduser(), options, " ".join(rest))
+    OmegaConf.register_new_resolver("choices", lambda: choices.listed(options), replace=True)
     multirun = known.multirun or "hydra.mode=MULTIRUN" in rest
     flags = ["--multirun"] if known.multirun else []
     for before, argument in zip(["", *rest], rest, strict=False):

@@ -3,9 +3,9 @@
 import contextlib
 import csv
 import json
-import math
 import os
 import platform
+import re
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from importlib import metadata
@@ -15,15 +15,17 @@ from typing import Any, TextIO
 import filelock
 
 import bptorch
-from bptorch.errors import ProblemError
+from bptorch.errors import ProblemError, unknown_name
 from bptorch.execution.checkpoint import write_atomically
+from bptorch.files.plain_data import strict
+from bptorch.statistics.estimate import FORMAT
+from bptorch.stored import RESULT
 
-FORMAT = 1
 SURROGATE = "surrogate.pt"
-RESULT = "result.json"
 FAILURE = "error.json"
 TABLE = "results.csv"
 FIGURE = "figure.png"
+FIGURE_FORMATS = ("png", "pdf", "svg")
 CELL_WIDTH = 60  # characters in a terminal's table, so that a long error does not stretch it
 
 
@@ -98,22 +100,26 @@ def unwritable(error: OSError) -> ProblemError:
     )
 
 
-def _strict(value: Any) -> Any:
-    """JSON has no NaN or infinity; they become null."""
-    if isinstance(value, Mapping):
-        return {str(key): _strict(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict(entry) for entry in value]
-    if hasattr(value, "tolist"):
-        return _strict(value.tolist())
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def figure_formats(config: Mapping[str, Any]) -> list[str]:
+    """Those that the job asks for."""
+    words = re.findall(r"\w+", str(config.get("figure") or "").lower())
+    for word in set(words) - set(FIGURE_FORMATS):
+        raise unknown_name("format of a figure", word, FIGURE_FORMATS)
+    return words
+
+
+def write_figure(figure: Any, folder: Path, config: Mapping[str, Any]) -> None:
+    """As PNG, and in the formats that the job asks for."""
+    from bptorch.studies.canvas import save  # matplotlib is slow to import
+
+    save(figure, folder / FIGURE, figure_formats(config))
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
     """Write a result or a failure, with the format and the versions."""
     versions = {"bptorch": bptorch.__version__, "python": platform.python_version()}
     versions |= {name: metadata.version(name) for name in ("torch", "numpy", "scipy", "hydra-core")}
-    document = _strict({"format": FORMAT, **content, "versions": versions})
+    document = strict({"format": FORMAT, **content, "versions": versions})
     write_atomically(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
 
 
@@ -126,7 +132,7 @@ def read_json(path: Path) -> dict[str, Any]:
 def _cell(value: Any) -> Any:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     if not isinstance(value, str) or not value.lstrip().startswith(("=", "+", "-", "@")):
-        return _strict(value)
+        return strict(value)
     try:
         float(value)
     except ValueError:
@@ -145,7 +151,7 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
 
 def shown(value: Any) -> str:
     """A table's cell for a person to read."""
-    value = _strict(value)
+    value = strict(value)
     if value is None:
         return ""
     return f"{value:.7g}" if isinstance(value, float) else str(value)

@@ -41,6 +41,7 @@ class Config:
     executor: Any = None
     checkpoint: str | None = None
     progress: bool | None = None
+    figure: Any = None
     study: Study | None = field(default_factory=Study)
     runs: float | None = None
     scale: str = "quick"

@@ -1,5 +1,6 @@
 """The plain job: one call of `estimate`, printed and saved."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -14,10 +15,11 @@ from bptorch.estimator import estimate
 from bptorch.files.point_files import read_points
 from bptorch.learning.solution import Solution
 from bptorch.problems.points import placement, query
-from bptorch.problems.problem import Problem, exact_solution, model_of
+from bptorch.problems.problem import Problem, exact_solution
 from bptorch.results import Interrupted
 from bptorch.statistics.estimate import Estimate
-from bptorch.strategies import names
+from bptorch.statistics.table import Table
+from bptorch.studies.plot import plot
 
 _PASSED_ON = (
     "trees",
@@ -31,32 +33,6 @@ _PASSED_ON = (
     "workers",
     "checkpoint",
     "progress",
-)
-_FIELDS = (
-    "value",
-    "stderr",
-    "bias",
-    "reliable",
-    "tail_index",
-    "gradient",
-    "gradient_stderr",
-    "defect",
-    "trees",
-    "particles",
-    "seconds",
-    "seed",
-    "warnings",
-)
-_COLUMNS = (
-    "value",
-    "stderr",
-    "reliable",
-    "tail_index",
-    "defect",
-    "exact",
-    "gradient",
-    "gradient_stderr",
-    "bias",
 )
 
 
@@ -74,7 +50,7 @@ def solve(
     problem = building.problem(data)
     strategy = building.strategy(config["strategy"])
     x, t = _where(config, problem)
-    points = query(problem, x, t, placement(None, "cpu", torch.float64))[0]
+    points, _, shape = query(problem, x, t, placement(None, "cpu", torch.float64))
     options = {key: config[key] for key in _PASSED_ON}
     if isinstance(config["surrogate"], str):
         options["surrogate"] = Solution.load(config["surrogate"], problem)
@@ -82,26 +58,29 @@ def solve(
         options["surrogate"] = building.instantiated(config["surrogate"])
 
     def report(result: Estimate, interrupted: bool) -> None:
+        # With the points as they were given, and not as the run's dtype rounds them.
+        times = (problem.horizon - points.time_left).view(shape).round(decimals=15)
+        result = dataclasses.replace(result, x=points.x.view(*shape, -1), t=times)
         print(result)
-        times = problem.horizon - points.time_left
-        found = {key: getattr(result, key) for key in _FIELDS}
-        found["strategy"] = names.describe(result.strategy)
         try:
-            exact = exact_solution(problem, times, points.x)
+            exact_solution(problem, times.flatten(), points.x)
         except ProblemError as error:  # the estimate is worth keeping all the same
-            exact = None
             print(f"warning: {error}")
-        found["exact"] = None if exact is None else exact.reshape(result.value.shape)
-        found["interrupted"] = interrupted
-        found["surrogate"] = None if result.surrogate is None else outputs.SURROGATE
+        found = result.to_dict() | {"interrupted": interrupted, "surrogate": None}
         if result.surrogate is not None:
+            found["surrogate"] = outputs.SURROGATE
             result.surrogate.save(folder / outputs.SURROGATE)
             print(f"to use the network again: surrogate={folder / outputs.SURROGATE}")
         save(found)
         if len(points) > 1:
-            _write_points(problem, times.numpy(), points.x.numpy(), result, exact, folder)
-        elif exact is not None:
-            print("exact:", ", ".join(f"{value:.7g}" for value in exact[0].tolist()))
+            columns = Table.of(result).columns()
+            rows = zip(*columns.values(), strict=True)
+            outputs.write_csv(
+                folder / outputs.TABLE, [dict(zip(columns, row, strict=True)) for row in rows]
+            )
+            outputs.write_figure(plot(result), folder, config)
+        elif found["exact"] is not None:
+            print("exact:", ", ".join(f"{value:.7g}" for value in np.ravel(found["exact"])))
 
     with (
         building.executor(config["executor"], config["workers"]) as executor,
@@ -133,48 +112,3 @@ def _where(config: Mapping[str, Any], problem: Problem) -> tuple[Any, Any]:
         twice = "x" if x is not None else "t"
         raise ProblemError(f"{twice} is given both in points= and on its own. Keep one.")
     return points, t if times is None else times
-
-
-def _write_points(
-    problem: Problem,
-    t: np.ndarray,
-    x: np.ndarray,
-    result: Estimate,
-    exact: torch.Tensor | None,
-    folder: Path,
-) -> None:
-    """Write a table with a row for each point, and a figure of the values."""
-    from bptorch.studies import figures  # matplotlib is slow to import, and most jobs draw nothing
-
-    model = model_of(problem)
-    unknowns = [equation.name for equation in model.equations]
-    arrays = _arrays(result, exact, len(t), len(unknowns))
-    where = {"t": t.round(15)}  # T - (T - t) is t only up to rounding
-    where |= {f"x{i}": x[:, i] for i in range(problem.dim)}
-    columns = dict(where)
-    series = {}
-    for k, unknown in enumerate(unknowns):
-        prefix = f"{unknown}_" if model.is_system else ""
-        for key, array in arrays.items():
-            if key.startswith("gradient"):
-                columns |= {f"{prefix}{key}{i}": array[:, k, i] for i in range(problem.dim)}
-            else:
-                columns[prefix + key] = array[:, k, 0]
-        drawn = ("value", "stderr", "reliable", "exact")
-        series[unknown] = [arrays[key][:, k, 0] if key in arrays else None for key in drawn]
-    rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-    outputs.write_csv(folder / outputs.TABLE, rows)
-    title = f"{len(t):,} points, {result.trees:,} trees each"
-    figures.points(where, series, title, folder / outputs.FIGURE)
-
-
-def _arrays(
-    result: Estimate, exact: torch.Tensor | None, points: int, unknowns: int
-) -> dict[str, np.ndarray]:
-    """Those of `_COLUMNS` that the job has, each as `(points, unknowns, 1 or d)`."""
-    arrays = {}
-    for key in _COLUMNS:
-        tensor = exact if key == "exact" else getattr(result, key)
-        if tensor is not None:
-            arrays[key] = tensor.cpu().numpy().reshape(points, unknowns, -1)
-    return arrays

@@ -8,10 +8,10 @@ from typing import Any
 
 from bptorch.cli import building, outputs
 from bptorch.errors import ProblemError, unknown_name, whole_number
-from bptorch.files import problem_files
 from bptorch.preparation import checked_seed
+from bptorch.problems import data as problem_data
 from bptorch.problems.problem import model_of
-from bptorch.statistics.estimate import plus_minus
+from bptorch.statistics.table import plus_minus
 from bptorch.strategies.product.law import Law
 from bptorch.strategies.product.lifetimes import Gamma, expected_particles
 from bptorch.strategies.product.plain import Plain
@@ -36,12 +36,13 @@ def run_study(
 ) -> None:
     """Run every case, then print and save. The saved `value` pools the runs of the first case."""
     plan = {**config["study"], "title": _title(config["study"]["title"], overrides)}
+    plan["figure"] = config["figure"]
     seed = checked_seed(config["seed"])
     _check(config)
     print(plan["title"], flush=True)
     if plan["kind"] == "tree":
         segments = sample_tree(building.problem(data), seed)
-        figures.tree(segments, plan["title"], folder / outputs.FIGURE)
+        outputs.write_figure(figures.tree(segments, plan["title"]), folder, config)
         empty = dict.fromkeys(("value", "stderr", "reliable", "seconds"))
         save(empty | {"trees": 1, "particles": len(segments), "seed": seed, "title": plan["title"]})
         return
@@ -91,7 +92,7 @@ def _report(
         print(outputs.text_table(summaries))
     else:
         outputs.write_csv(folder / outputs.TABLE, _level_rows(curves))
-        figures.convergence(curves, plan["title"], folder / outputs.FIGURE)
+        outputs.write_figure(figures.convergence(curves, plan["title"]), folder, plan)
 
 
 def _check(config: Mapping[str, Any]) -> None:
@@ -147,7 +148,7 @@ def _case(config: Mapping[str, Any], data: Mapping[str, Any], name: str, entry: 
         trees = whole_number("trees", config["trees"])
         sizes = [max(1, round(size * trees / max(sizes))) for size in sizes]
     own_data = building.changed(data, entry.get("problem") or {})
-    problem = building.problem(problem_files.checked(own_data))
+    problem = building.problem(problem_data.checked(own_data))
     strategy = building.strategy(entry.get("strategy") or config["strategy"])
     return Case(str(entry.get("label", name)), problem, strategy, sizes, entry.get("paper"))
 

@@ -14,7 +14,8 @@ from bptorch.errors import ProblemError, ReliabilityWarning, unknown_name
 from bptorch.estimator import estimate
 from bptorch.files.problem_files import load
 from bptorch.preparation import checked_seed
-from bptorch.statistics.estimate import Estimate, plus_minus
+from bptorch.statistics.estimate import Estimate
+from bptorch.statistics.table import plus_minus
 from bptorch.studies import figures
 
 CASE_KEYS = ("reference", "uncertainty", "paper", "rtol")
@@ -48,7 +49,7 @@ def run_suite(
     finally:
         if rows:
             outputs.write_csv(folder / outputs.TABLE, rows)
-            figures.suite(rows, plan["title"], folder / outputs.FIGURE)
+            outputs.write_figure(figures.suite(rows, plan["title"]), folder, config)
             first = {key: rows[0][key] for key in ("value", "stderr", "reliable", "seconds")}
             is_partial = len(rows) < len(cases)
             save(

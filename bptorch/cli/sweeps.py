@@ -86,7 +86,8 @@ def summarise(folder: Path) -> int:
         title += f", of which {failed} failed"
     outputs.write_csv(folder / outputs.TABLE, rows)
     if series:
-        figures.sweep(axis, series, title, folder / outputs.FIGURE)
+        configs = (job["config"] for job in jobs.values() if "config" in job)
+        outputs.write_figure(figures.sweep(axis, series, title), folder, next(configs, {}))
     (folder / INDEX).write_text(_page(folder, title, rows, jobs), encoding="utf-8")
     print(f"\n{outputs.text_table(rows)}\nsaved in {folder}")
     return failed
@@ -117,15 +118,16 @@ def _swept_keys(jobs: Mapping[str, Mapping[str, Any]]) -> list[str]:
 
 def _series(
     rows: Sequence[Mapping[str, Any]], axis: str, swept: Sequence[str]
-) -> dict[str, list[tuple[str, float, float]]]:
-    """For each combination of the other swept keys, its (setting of `axis`, value, stderr)."""
-    series: dict[str, list[tuple[str, float, float]]] = defaultdict(list)
+) -> dict[str, list[tuple[str, float, float, float]]]:
+    """For each choice of the other swept keys, its (setting of `axis`, value, stderr, exact)."""
+    series: dict[str, list[tuple[str, float, float, float]]] = defaultdict(list)
     for row in rows:
         if row[axis] is None:
             continue
         label = ", ".join(f"{key}={row[key]}" for key in swept if key != axis)
-        value, stderr = (math.nan if row[key] is None else row[key] for key in ("value", "stderr"))
-        series[label].append((row[axis], value, stderr))
+        numbers = (row[key] for key in ("value", "stderr", "exact"))
+        value, stderr, exact = (math.nan if number is None else number for number in numbers)
+        series[label].append((row[axis], value, stderr, exact))
     return series
 
 

@@ -14,6 +14,7 @@ from bptorch.cli.schema import KEYS
 from bptorch.errors import ProblemError, unknown_name
 from bptorch.files import problem_files
 from bptorch.files.plain_yaml import parse_mapping, read_text
+from bptorch.problems import data as problem_data
 
 GROUPS = ("problem", "strategy", "experiment", "case")
 
@@ -84,7 +85,7 @@ def _read(path: Path, group: str) -> tuple[str | None, dict[str, Any]]:
 
 def _whole_job(data: dict[str, Any], path: Path) -> dict[str, Any]:
     """A config of top-level keys, checked. `problem: cos` becomes a choice in its defaults list."""
-    data = problem_files.lower_keys(data)
+    data = problem_data.lower_keys(data)
     for key in data:
         if key not in (*KEYS, "defaults", "hydra"):
             raise ProblemError(f"{path}: {unknown_name('key', key, KEYS)}")
@@ -96,7 +97,7 @@ def _whole_job(data: dict[str, Any], path: Path) -> dict[str, Any]:
         data["problem"] = _problem(data["problem"])
     for key in ("strategy", "study"):
         if isinstance(data.get(key), dict):
-            data[key] = problem_files.lower_keys(data[key])
+            data[key] = problem_data.lower_keys(data[key])
     return {"defaults": defaults, **data} if defaults else data
 
 
@@ -114,6 +115,6 @@ def _lowered(entry: Any) -> Any:
 def _problem(data: dict[str, Any]) -> dict[str, Any]:
     """Problem data with its own keys in lower case. Any other key may be a param, and is kept."""
     return {
-        key.lower() if key.lower() in (*problem_files.KEYS, "format") else key: value
+        key.lower() if key.lower() in (*problem_data.KEYS, "format") else key: value
         for key, value in data.items()
     }

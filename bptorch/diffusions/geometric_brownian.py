@@ -52,7 +52,7 @@ def _cholesky(correlation: Tensor) -> Tensor:
 class GeometricBrownian(Process):
     """`dX_i = X_i (drift_i dt + volatility_i dW_i)`, simulated exactly.
 
-    With the Cholesky factor `C` of the correlation, and products taken entry by entry,
+    With the Cholesky factor `C` of the correlation, and products taken entry by entry::
 
         X = x exp((drift - volatility^2 / 2) dt + volatility sqrt(dt) C Z),
         W = C^-T Z / (volatility x sqrt(dt)).

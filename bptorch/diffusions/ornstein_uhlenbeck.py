@@ -28,7 +28,7 @@ def mean_decay(a: Tensor) -> Tensor:
 class OrnsteinUhlenbeck(ConstantSigma):
     """`dX = rate (mean - X) dt + sigma dW`, simulated exactly.
 
-    With `decay = exp(-rate dt)` and `spread^2 = (1 - decay^2) / (2 rate)`,
+    With `decay = exp(-rate dt)` and `spread^2 = (1 - decay^2) / (2 rate)`::
 
         X = mean + decay (x - mean) + spread sigma Z,      W = (decay / spread) sigma^-T Z.
 

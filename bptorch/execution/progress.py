@@ -1,31 +1,51 @@
-"""A progress bar for long runs in a terminal."""
+"""A progress bar for long runs, in a terminal or a notebook."""
 
 import sys
+import threading
+import warnings
+from typing import Any
 
 from bptorch.errors import ProblemError, brief
 
-WIDTH = 24
+QUIET_SECONDS = 1.0  # before a bar that nobody asked for is drawn
+LAYOUT = "{percentage:3.0f}%|{bar}| {desc}"
 
 
 class Progress:
-    """Draws on standard error if `wanted`. If that is `None`: in a terminal, after a second."""
+    """Draws if `wanted`. If that is `None`: in a terminal or a notebook, after a second."""
 
     def __init__(self, wanted: bool | None) -> None:
         if wanted not in (None, True, False):
             raise ProblemError(f"progress must be True, False or None, not {brief(wanted)}.")
-        self.shown = bool(sys.stderr and sys.stderr.isatty()) if wanted is None else wanted
-        self._next, self._drawn = 0.0 if wanted else 1.0, False
+        is_watched = bool(sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules
+        self.shown = is_watched if wanted is None else wanted
+        self._next = 0.0 if wanted else QUIET_SECONDS
+        self._bar: Any = None
 
     def show(self, seconds: float, share: float, status: str) -> None:
         """Redraw, at most five times a second."""
-        if self.shown and seconds >= self._next:
-            share = min(share, 1.0)
-            bar = ("#" * round(WIDTH * share)).ljust(WIDTH, ".")
-            line = f"[{bar}] {share:4.0%}  {status}  {seconds:.0f} s"
-            print(f"\r{line:<72}", end="", file=sys.stderr, flush=True)
-            self._next, self._drawn = seconds + 0.2, True
+        if not self.shown or seconds < self._next:
+            return
+        if self._bar is None:
+            self._bar = _new_bar()
+        self._bar.n = min(share, 1.0)
+        self._bar.set_description_str(f"{status}  {seconds:.0f} s")
+        self._next = seconds + 0.2
 
     def close(self) -> None:
-        """Clear the line."""
-        if self._drawn:
-            print("\r" + " " * 72 + "\r", end="", file=sys.stderr, flush=True)
+        """Take the bar away."""
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+
+def _new_bar() -> Any:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "IProgress not found")  # a notebook then gets text
+        from tqdm.auto import tqdm
+
+    class Bar(tqdm):
+        monitor_interval = 0  # so that it leaves no thread behind
+
+    Bar.set_lock(threading.RLock())  # tqdm's own lock would fix multiprocessing's start method
+    return Bar(total=1.0, leave=False, bar_format=LAYOUT)

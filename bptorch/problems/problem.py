@@ -26,7 +26,7 @@ PROBING_STEPS = 64  # of Euler's, on the paths by which stored files know a prob
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A semilinear parabolic equation on `[0, T) x R^d`, or in a domain:
+    """A semilinear parabolic equation on `[0, T) x R^d`, or in a domain::
 
         du/dt + mu . Du + 1/2 (sigma sigma^T) : D^2 u + f(t, x, u, Du) = 0,      u(T, .) = g.
 
@@ -75,6 +75,32 @@ class Problem:
         if self.exact is not None:
             exact = [names.function(*self._entry("exact", unknown)) for unknown in self._unknowns]
         vars(self).update(_model=model, _x0=x0, _exact=exact)
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A copy with some arguments or params replaced, as in `problem.replace(dim=50, c=0.1)`.
+
+        The keywords are those of `load`. A change to the equation drops `exact`.
+        """
+        from bptorch.problems.data import arguments_of, build, changed
+
+        return build(changed(arguments_of(self), changes))
+
+    def terminal_at(self, x: Any = None) -> Tensor:
+        """`g(x)`, for points as `estimate` takes them, and in the shape of its `value`."""
+        return self._at([each.terminal for each in self._model.equations], x, self.horizon)
+
+    def exact_at(self, x: Any = None, t: Any = 0.0) -> Tensor:
+        """`exact` at points and times as `estimate` takes them, and in the shape of its `value`."""
+        if not self._exact:
+            raise ProblemError("This problem has no exact solution. Give it one, as exact=.")
+        return self._at(self._exact, x, t)
+
+    def _at(self, functions: list[Function], x: Any, t: Any) -> Tensor:
+        from bptorch.problems.points import placement, query
+
+        points, x, shape = query(self, x, t, placement(x, None, None))
+        values = [function.rows(self.horizon - points.time_left, x) for function in functions]
+        return torch.stack(values, -1).reshape((*shape, len(values)) if self._is_system else shape)
 
     def _setting(self) -> tuple[Function, Geometry | None, Namespace]:
         """`x0`, the domain, and the names, whose callables are tried out within that domain."""

@@ -1,5 +1,6 @@
 """`Estimate`: what `estimate` returns."""
 
+import html
 import itertools
 import math
 from dataclasses import dataclass
@@ -10,9 +11,19 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from bptorch.errors import ProblemError, real_number
+from bptorch.errors import BptorchError, ProblemError, real_number
+from bptorch.files.plain_data import describe, strict
+from bptorch.problems.data import to_data
+from bptorch.problems.problem import Problem
+from bptorch.statistics.table import Table, plus_minus
 
 _SHOWN = 10
+FORMAT = 1  # of `result.json`
+#: The attributes that it holds as they are.
+STORED = (
+    "value", "stderr", "bias", "reliable", "tail_index", "gradient", "gradient_stderr", "defect",
+    "trees", "particles", "seconds", "seed", "warnings", "x", "t", "groups",
+)  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -38,6 +49,7 @@ class Estimate:
         strategy: the strategy as it was tuned; it can be passed back as `strategy=`.
         surrogate: the `Solution` that the run learned, or `None`.
         warnings: doubts, missed tolerances and known biases, in words.
+        problem, x, t: what was asked. `t` has the shape of the points, and `x` a further axis `d`.
     """
 
     value: Tensor
@@ -55,6 +67,9 @@ class Estimate:
     warnings: tuple[str, ...]
     bias: Tensor = None  # type: ignore[assignment]
     surrogate: Any = None
+    problem: Problem | None = None
+    x: Tensor | None = None
+    t: Tensor | None = None
     groups: float = math.inf  # the independent samples behind `stderr`; not public
 
     def __post_init__(self) -> None:
@@ -69,31 +84,62 @@ class Estimate:
         half_width = float(quantile) * self.stderr + self.bias
         return self.value - half_width, self.value + half_width
 
+    def __float__(self) -> float:
+        if self.value.numel() != 1:
+            raise ProblemError(
+                f"This estimate has {self.value.numel():,} values, and float() needs one. Use "
+                "result.value."
+            )
+        return self.value.item()
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything as plain data. Saved as JSON, it is a file that `load_result` reads.
+
+        NaN and infinity are `None`. So are a learned surrogate, and a problem that holds code.
+        """
+        plain = {name: getattr(self, name) for name in STORED}
+        plain["strategy"] = describe(self.strategy)
+        plain["problem"] = self.problem and to_data(self.problem)
+        plain["exact"] = Table.of(self).exact_like(self.value)
+        return dict(strict({"format": FORMAT, **plain}))
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row for each point, like the command line's `results.csv`."""
+        try:
+            import pandas
+        except ImportError:
+            raise BptorchError("to_frame needs pandas. Install it, or use to_dict.") from None
+        return pandas.DataFrame(Table.of(self).columns())
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A problem that holds a lambda could not be pickled.
+        is_data = self.problem is not None and to_data(self.problem) is not None
+        return vars(self) | {"problem": self.problem if is_data else None}
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f"<br>{html.escape(line)}" for line in self._notes())
+        return f"<div>{Table.of(self).as_html()}<small>{notes.removeprefix('<br>')}</small></div>"
+
     def __repr__(self) -> str:
+        table = Table.of(self)
+        return "\n".join([*(table.as_text() if len(table) > 1 else self._lines()), *self._notes()])
+
+    def _lines(self) -> list[str]:
         lines = _lines("u", self.value, self.stderr, self.reliable, self.bias)
         if self.defect is not None:
             lines += _lines("u - v", self.defect, self.stderr)
         if self.gradient is not None and self.gradient_stderr is not None:
             lines += _lines("Du", self.gradient, self.gradient_stderr)
+        return lines
+
+    def _notes(self) -> list[str]:
         trees = "trees a point" if self.value.numel() > 1 else "trees"
         learned = "" if self.surrogate is None else " with a learned surrogate"
-        lines.append(
+        run = (
             f"{self.trees:,} {trees}, {self.particles:,} particles, {self.seconds:.3g} s, "
             f"{type(self.strategy).__name__}{learned}, seed {self.seed}"
         )
-        lines += [f"warning: {warning}" for warning in self.warnings]
-        return "\n".join(lines)
-
-
-def plus_minus(value: float, stderr: float) -> str:
-    """The value to the second digit of its standard error."""
-    if not (0 < stderr < math.inf and math.isfinite(value)):
-        return f"{value:.7g} +/- {stderr:g}"
-    decimals = 1 - math.floor(math.log10(stderr))
-    if 0 <= decimals <= 10:
-        return f"{value:.{decimals}f} +/- {stderr:.{decimals}f}"
-    digits = max(0, decimals + math.floor(math.log10(abs(value) or stderr)))
-    return f"{value:.{digits}e} +/- {stderr:.1e}"
+        return [run, *(f"warning: {warning}" for warning in self.warnings)]
 
 
 def _lines(

@@ -1,12 +1,10 @@
-"""Strategies by name, and as plain data."""
+"""Strategies by name, or from plain data."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 from bptorch.errors import ProblemError, brief
-from bptorch.expressions.field import as_array
-from bptorch.files.problem_files import by_kind, lower_keys
+from bptorch.problems.data import by_kind, lower_keys
 from bptorch.strategies.auto import Auto
 from bptorch.strategies.base import Strategy
 from bptorch.strategies.guided.strategy import Guided
@@ -24,7 +22,6 @@ STRATEGIES = {
     "splitting": Splitting,
     "guided": Guided,
 }
-_KINDS: dict[type, str] = {cls: name for name, cls in {**STRATEGIES, "gamma": Gamma}.items()}
 
 
 def resolve(given: Any) -> Strategy:
@@ -41,21 +38,3 @@ def resolve(given: Any) -> Strategy:
             f"strategy must be a name or an instance such as Plain(), not {brief(given)}."
         )
     return strategy
-
-
-def describe(value: Any) -> Any:
-    """A shipped strategy or lifetime as data that `resolve` reads; a user's by its class alone."""
-    if type(value) in _KINDS:
-        settings = {
-            field.name: describe(getattr(value, field.name)) for field in dataclasses.fields(value)
-        }
-        return {"kind": _KINDS[type(value)], **settings}
-    if isinstance(value, Mapping):
-        return {key: describe(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [describe(entry) for entry in value]
-    if isinstance(value, str | int | float | None):
-        return value
-    if hasattr(value, "shape"):
-        return as_array(value).tolist()
-    return {"_target_": f"{type(value).__module__}.{type(value).__qualname__}"}

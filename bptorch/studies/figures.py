@@ -1,21 +1,19 @@
-"""Every figure. They are drawn without pyplot, so no backend or other global state is touched."""
+"""The figures of studies and sweeps."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
+from bptorch.studies.canvas import COLOURS, legend_below, panels, plain, style
 from bptorch.studies.convergence import Curve
 from bptorch.studies.tree import Life
 
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
-MARKERS = "osD^vP"
 Z_95 = 1.96  # standard errors to each side of a 95% interval
-LONGEST_TEXT = 90  # characters that fit across a figure
 LONGEST_TICK = 24  # characters; longer labels would squeeze the panel
 LEVEL_TICKS = 40  # characters that fit side by side under a panel; more are slanted
 STAGGER = 1.06  # the ratio in n between neighbouring curves, so that their error bars do not meet
@@ -23,51 +21,8 @@ DIVERGED = 100  # times the reference: a linear axis that long would flatten the
 LOG_RANGE = 50  # the ratio of settings from which a sweep's axis is logarithmic
 
 
-def plain(text: object) -> str:
-    """Text that matplotlib shows as it is: not as mathematics, and not hidden from a legend."""
-    shown = "".join(c if c.isprintable() else " " for c in str(text))
-    if len(shown) > LONGEST_TEXT:
-        shown = shown[: LONGEST_TEXT - 3] + "..."
-    if shown.startswith("_"):
-        shown = " " + shown
-    return shown.replace("\\", "∖").replace("$", r"\$")
-
-
-def style(number: int) -> dict[str, Any]:
-    """The colour and marker of the series with this number."""
-    return {
-        "color": COLOURS[number % len(COLOURS)],
-        "marker": MARKERS[number % len(MARKERS)],
-        "markersize": 4,
-    }
-
-
-def panels(title: str, count: int, rows: int = 1) -> tuple[Figure, list[Axes]]:
-    """A figure with `count` panels in each row."""
-    figure = Figure(figsize=(max(6.5, 4.6 * count), 0.4 + 3.2 * rows), layout="constrained")
-    figure.suptitle(plain(title), fontsize=11)
-    axes = list(figure.subplots(rows, count, squeeze=False).flat)
-    for panel in axes:
-        panel.grid(alpha=0.25)
-        panel.spines[["top", "right"]].set_visible(False)
-    return figure, axes
-
-
-def legend_below(figure: Figure, handles: Sequence[Artist]) -> None:
-    """One legend for all panels, where it hides no data."""
-    columns = 4 if len(handles) > 5 else 5
-    figure.legend(
-        handles=handles, loc="outside lower center", ncols=columns, fontsize=8, frameon=False
-    )
-
-
-def save(figure: Figure, path: Path) -> None:
-    """Write a small PNG."""
-    figure.savefig(path, dpi=90, metadata={"Software": None})
-
-
-def convergence(curves: Sequence[Curve], title: str, path: Path) -> None:
-    """The estimate against n; and log standard deviation against log n, beside the slope -1/2."""
+def convergence(curves: Sequence[Curve], title: str) -> Figure:
+    """The estimate against `n`; and the spread among the runs, beside the slope -1/2."""
     figure, (left, right) = panels(title, 2)
     references = {round(curve.reference, 7) for curve in curves if curve.reference is not None}
     handles: list[Artist] = []
@@ -77,32 +32,34 @@ def convergence(curves: Sequence[Curve], title: str, path: Path) -> None:
         n, value, stderr, deviation = np.array(levels).T
         apart = STAGGER ** (number - (len(curves) - 1) / 2)
         left.errorbar(n * apart, value, Z_95 * stderr, capsize=2, linewidth=1, **look)
-        with np.errstate(all="ignore"):
-            log_n = np.log(n)
-            log_deviation = np.log(deviation)
         label = plain(curve.case.label)
         if curve.slope is not None:
-            label += f" (slope {curve.slope:.2f})"
-        handles += right.plot(log_n, log_deviation, label=label, **look)
-        ideal = log_deviation[0] - (log_n - log_n[0]) / 2
-        guide = right.plot(log_n, ideal, "k:", linewidth=1, label="slope -1/2")
+            label += f" (slope ${curve.slope:.2f}$)"
+        handles += right.plot(n, deviation, label=label, **look)
+        right.plot(n, deviation[0] * np.sqrt(n[0] / n), ":", color=look["color"], linewidth=1)
         if len(references) > 1 and curve.reference is not None:
-            handles.append(_reference_line(left, curve.reference, look["color"]))
+            left.axhline(curve.reference, color=look["color"], linestyle="--", linewidth=1)
+    label = "reference, in each case's colour"
     if len(references) == 1:
         (shared,) = references
-        handles.append(_reference_line(left, shared, "black"))
-    runs = curves[0].levels[0].runs
-    left.set(
-        xscale="log", xlabel="trees in one run, n", ylabel=f"mean of {runs} runs, 95% interval"
-    )
+        left.axhline(shared, color="black", linestyle="--", linewidth=1)
+        label = f"reference, ${shared:.7g}$"
+    if references:
+        handles.append(Line2D([], [], color="black", linestyle="--", linewidth=1, label=label))
+    handles.append(Line2D([], [], color="black", linestyle=":", linewidth=1, label="slope $-1/2$"))
+
+    runs, trees = curves[0].levels[0].runs, "$n$, the trees in one run"
+    left.set(xscale="log", xlabel=trees, ylabel=f"$u$: mean of {runs} runs, 95% interval")
     left.ticklabel_format(axis="y", useOffset=False)
     _keep_readable(left, max(map(abs, references), default=0))
-    right.set(xlabel="log n", ylabel="log standard deviation")
-    legend_below(figure, [*handles, *guide])
-    save(figure, path)
+    spreads = any(0 < level.deviation < np.inf for curve in curves for level in curve.levels)
+    right.set(xscale="log", xlabel=trees, yscale="log" if spreads else "linear")
+    right.set(ylabel="standard deviation of one run")
+    legend_below(figure, handles)
+    return figure
 
 
-def suite(rows: Sequence[Mapping[str, Any]], title: str, path: Path) -> None:
+def suite(rows: Sequence[Mapping[str, Any]], title: str) -> Figure:
     """For each problem, its relative error beside its error bar, and its time."""
     figure, (left, right) = panels(title, 2)
     figure.set_size_inches(9, 1.6 + 0.21 * len(rows))
@@ -132,12 +89,7 @@ def suite(rows: Sequence[Mapping[str, Any]], title: str, path: Path) -> None:
     left.set(xscale="log", xlabel="relative to the reference")
     right.set(xscale="log", xlabel="seconds, training included")
     legend_below(figure, handles)
-    save(figure, path)
-
-
-def _reference_line(axes: Axes, value: float, colour: str) -> Artist:
-    label = f"reference {value:.7g}"
-    return axes.axhline(value, color=colour, label=label, linestyle="--", linewidth=1)
+    return figure
 
 
 def _keep_readable(axes: Axes, size: float) -> None:
@@ -147,12 +99,12 @@ def _keep_readable(axes: Axes, size: float) -> None:
         axes.yaxis.get_major_locator().set_params(numticks=9)  # type: ignore[call-arg]
 
 
-def tree(segments: Sequence[Life], title: str, path: Path) -> None:
+def tree(segments: Sequence[Life], title: str) -> Figure:
     """A tree in time and space, with its marks."""
     figure, (axes,) = panels(title, 1)
-    ends = {None: ("s", "reaches T and pays g"), 0: ("x", "ends on the source term")}
+    ends = {None: ("s", "reaches $T$ and pays $g$"), 0: ("x", "ends on the source term")}
     for segment in segments:
-        name = "gradient mark: stands for b . Du" if segment.marked else "mark 0: stands for u"
+        name = r"marked: stands for $b \cdot Du$" if segment.marked else "unmarked: stands for $u$"
         axes.plot(
             segment.times,
             segment.places,
@@ -173,91 +125,37 @@ def tree(segments: Sequence[Life], title: str, path: Path) -> None:
     handles, labels = axes.get_legend_handles_labels()
     unique = dict(sorted(zip(labels, handles, strict=True), key=lambda pair: "mark" not in pair[0]))
     axes.legend(unique.values(), unique.keys(), fontsize=8)
-    axes.set(xlabel="t", ylabel="mean(x) at birth and at death")
-    save(figure, path)
-
-
-def points(
-    columns: Mapping[str, np.ndarray],
-    unknowns: Mapping[str, Sequence[np.ndarray | None]],
-    title: str,
-    path: Path,
-) -> None:
-    """Each unknown's (value, stderr, reliable, exact) over the points, whose `t` and `x` are in
-    `columns`.
-    """
-    figure, (axes,) = panels(title, 1)
-    name = _line_parameter(columns)
-    count = len(next(iter(columns.values())))
-    place = np.arange(count) if name is None else columns[name]
-    order = np.argsort(place)
-    for number, (unknown, (value, stderr, reliable, exact)) in enumerate(unknowns.items()):
-        assert value is not None and stderr is not None and reliable is not None
-        axes.errorbar(
-            place,
-            value,
-            Z_95 * np.nan_to_num(stderr, posinf=0),
-            linestyle="",
-            label=plain(f"{unknown}, with 95% interval"),
-            **style(number),
-        )
-        if not reliable.all():
-            axes.plot(
-                place[~reliable],
-                value[~reliable],
-                "x",
-                color="red",
-                markersize=9,
-                label="unreliable",
-            )
-        if exact is not None:
-            axes.plot(
-                place[order],
-                exact[order],
-                "_" if name is None else "-",
-                color="black",
-                linewidth=1,
-                label=plain(f"exact {unknown}"),
-            )
-    axes.set(xlabel=name or "point", ylabel="value")
-    axes.legend(fontsize=8)
-    save(figure, path)
-
-
-def _line_parameter(columns: Mapping[str, np.ndarray]) -> str | None:
-    """The first column that varies, if the points lie on one line."""
-    varying = [name for name, column in columns.items() if np.ptp(column) > 0]
-    if not varying:
-        return None
-    first = columns[varying[0]]
-    correlations = (np.corrcoef(first, columns[name])[0, 1] for name in varying)
-    on_a_line = all(abs(correlation) > 1 - 1e-9 for correlation in correlations)
-    return varying[0] if on_a_line else None
+    axes.set(xlabel="$t$", ylabel="mean of the $x_i$, at birth and at death")
+    return figure
 
 
 def sweep(
-    key: str, series: Mapping[str, Sequence[tuple[str, float, float]]], title: str, path: Path
-) -> None:
-    """Each series' (setting, value, stderr) against the swept `key`; a failed job is a gap."""
+    key: str, series: Mapping[str, Sequence[tuple[str, float, float, float]]], title: str
+) -> Figure:
+    """Each series' (setting, value, stderr, exact) against the swept `key`. NaN leaves a gap."""
     figure, (left, right) = panels(title, 2)
     all_jobs = [job for jobs in series.values() for job in jobs]
-    settings = list(dict.fromkeys(setting for setting, _, _ in all_jobs))
-    places, xscale = _places(settings)
+    places, xscale = _places(list(dict.fromkeys(job[0] for job in all_jobs)))
+    handles: list[Artist] = []
+    exact_marks: list[Artist] = []
     for number, (label, jobs) in enumerate(series.items()):
-        rows = [(places[setting], value, stderr) for setting, value, stderr in jobs]
-        x, value, stderr = np.array(rows, dtype=float).T
+        x, value, stderr, exact = np.array([(places[job[0]], *job[1:]) for job in jobs], float).T
         look = style(number)
-        left.errorbar(x, value, Z_95 * stderr, linestyle="", capsize=2, label=plain(label), **look)
-        right.plot(x, np.where(stderr > 0, stderr, np.nan), linestyle="", **look)
-    left.set(ylabel="value, with 95% interval")
-    any_error = any(error > 0 for _, _, error in all_jobs)
+        look |= {"linestyle": "", "fillstyle": "none" if len(series) > 1 else "full"}
+        left.errorbar(x, value, Z_95 * stderr, capsize=2, **look)
+        errors = np.where(stderr > 0, stderr, np.nan)
+        handles += right.plot(x, errors, label=plain(label) or "estimate", **look)
+        if np.isfinite(exact).any():
+            exact_marks = [*left.plot(x, exact, "k_", markersize=14, label="exact", zorder=1)]
+    left.set(ylabel="$u$, with its 95% interval")
+    any_error = any(job[2] > 0 for job in all_jobs)
     right.set(ylabel="standard error", yscale="log" if any_error else "linear")
     for axes in (left, right):
         axes.set(xlabel=plain(key), xscale=xscale)
         _tick_settings(axes, places)
-    if len(series) > 1:
-        left.legend(fontsize=8)
-    save(figure, path)
+    if len(handles + exact_marks) > 1:
+        legend_below(figure, handles + exact_marks)
+    return figure
 
 
 def _places(settings: Sequence[str]) -> tuple[dict[str, float], str]:

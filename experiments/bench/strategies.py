@@ -7,7 +7,7 @@ from report import save, table
 
 import bptorch as bp
 from bench.measuring import check, estimate, loss
-from bptorch.studies.figures import legend_below, panels, style
+from bptorch.studies.canvas import legend_below, panels, style
 
 NAMES = ["plain", "resampling", "importance", "splitting", "auto"]
 
@@ -35,7 +35,7 @@ def _error_against_time(cases: list[Case]) -> None:
                 linewidth=1,
                 **style(number),
             )
-        panel.set(xlabel="seconds", ylabel="standard error")
+        panel.set(xlim=(0.01, 10), xlabel="seconds", ylabel="standard error")
         panel.set_title(case.label, fontsize=10)
     legend_below(figure, axes[0].lines)
     save(figure, "error_against_time")

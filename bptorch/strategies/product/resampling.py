@@ -37,12 +37,12 @@ class Resampling(Strategy):
     """Between generations, whole trees are copied or dropped in proportion to their `|G_n|`.
 
     Each survivor keeps the sign of its ancestors' product and takes the mean of the absolute
-    weights. An island of `N` trees then gives the unbiased estimate of the paper's appendix,
+    weights. An island of `N` trees then gives the unbiased estimate of the paper's appendix::
 
         prod_n (1/N sum_i |G_n^i|)  *  1/N sum_i prod_n sign(G_n^i).
 
-    Where the units make `u` far from 1, an unfinished tree is ranked by `|G_n|` times what its
-    pending children are expected to return. Otherwise its units alone would decide its fate.
+    If `u` is far from 1 in size, an unfinished tree is ranked by `|G_n|` times the expected size of
+    its children, so that the units of `u` do not matter.
 
     Trees interact only within an island at one point, and the error bar comes from the spread
     between islands. The paper's scheme is `selection="multinomial", threshold=1`.

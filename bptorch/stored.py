@@ -1,0 +1,125 @@
+"""`load_result`: a `result.json` of any release as an `Estimate`."""
+
+import contextlib
+import json
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bptorch.errors import ProblemError, brief
+from bptorch.files.text import decode, read_bytes
+from bptorch.learning.solution import Solution
+from bptorch.problems.data import build, checked
+from bptorch.problems.points import query
+from bptorch.problems.problem import Problem
+from bptorch.statistics.estimate import FORMAT, Estimate
+from bptorch.strategies import names
+
+RESULT = "result.json"
+MAX_BYTES = 2**31
+
+
+def load_result(path: str | os.PathLike[str]) -> Estimate:
+    """The estimate in a `result.json`, or in the folder that holds one.
+
+    It has its `problem` if that was made of formulas, and its `surrogate` if that lies beside the
+    file. Tensors are float64, on the CPU. After a study it is the first case, with its runs pooled.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise ProblemError(f"Give the path of a {RESULT}, not {brief(path)}.")
+    file = Path(os.path.expanduser(path))
+    file = file / RESULT if file.is_dir() else file
+    document = _document(file)
+    try:
+        return _estimate(document, file.parent)
+    except (TypeError, KeyError, AttributeError, ValueError, RuntimeError) as error:
+        raise ProblemError(f"{file} is damaged ({error}). Run the job again.") from None
+
+
+def _document(file: Path) -> dict[str, Any]:
+    try:
+        document = json.loads(decode(read_bytes(file, MAX_BYTES), file))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise ProblemError(f"{file} is not JSON ({error}). Give a {RESULT}.") from None
+    if not isinstance(document, dict) or "format" not in document or "stderr" not in document:
+        raise ProblemError(f"{file} is no result of bptorch. Give a {RESULT}.")
+    if document["format"] != FORMAT:
+        raise ProblemError(
+            f"This release reads results of format {FORMAT}, not {brief(document['format'])}. "
+            "Upgrade it."
+        )
+    if document.get("value") is None and "title" in document:
+        raise ProblemError(f"{file} holds no estimate. Read it with json.load.")
+    return document
+
+
+def _estimate(document: Mapping[str, Any], folder: Path) -> Estimate:
+    def tensor(key: str) -> Tensor | None:
+        entry = document.get(key)
+        return None if entry is None else _tensor(entry)
+
+    value, problem = _tensor(document["value"]), _problem(document)
+    x, t = tensor("x"), tensor("t")
+    if x is None and problem is not None:
+        x, t = _points_of_config(problem, document["config"])
+    bias, tail_index, strategy = tensor("bias"), tensor("tail_index"), document.get("strategy")
+    with contextlib.suppress(ProblemError):  # a user's own is known only by its name
+        strategy = names.resolve(strategy)
+    return Estimate(
+        value=value,
+        stderr=_tensor(document["stderr"]).reshape(value.shape),
+        bias=torch.zeros_like(value) if bias is None else bias,
+        gradient=tensor("gradient"),
+        gradient_stderr=tensor("gradient_stderr"),
+        defect=tensor("defect"),
+        tail_index=torch.full_like(value, math.nan) if tail_index is None else tail_index,
+        reliable=_tensor(document["reliable"]).reshape(value.shape) == 1,
+        trees=int(document.get("trees", 0)),
+        particles=int(document.get("particles", 0)),
+        seconds=float(document["seconds"]),
+        seed=int(document["seed"]),
+        strategy=strategy,
+        warnings=tuple(document.get("warnings", ())),
+        surrogate=_surrogate(document.get("surrogate"), folder, problem),
+        problem=problem,
+        x=x,
+        t=t,
+        groups=float(document.get("groups") or math.inf),
+    )
+
+
+def _tensor(entry: Any) -> Tensor:
+    """With NaN for null."""
+    return torch.from_numpy(np.array(entry, dtype=np.float64))
+
+
+def _problem(document: Mapping[str, Any]) -> Problem | None:
+    """Release 76524ee has it only in the config. A study's cases each have one of their own."""
+    if "problem" in document or "cases" in document:
+        data = document.get("problem")
+    else:
+        data = document.get("config", {}).get("problem")
+    if not data or "_target_" in json.dumps(data):  # a stored file runs no code
+        return None
+    return build(checked(data))
+
+
+def _points_of_config(problem: Problem, config: Mapping[str, Any]) -> tuple[Any, Any]:
+    """Unless they came from a file or a formula."""
+    x, t = config["x"], config["t"]
+    if config["points"] or isinstance(x, str) or isinstance(t, str):
+        return None, None
+    points, _, shape = query(problem, x, t, _tensor([]))
+    return points.x.view(*shape, -1), (problem.horizon - points.time_left).view(shape)
+
+
+def _surrogate(name: str | None, folder: Path, problem: Problem | None) -> Solution | None:
+    if not name or problem is None or not (folder / Path(name).name).is_file():
+        return None
+    return Solution.load(folder / Path(name).name, problem)
