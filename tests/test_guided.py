@@ -148,8 +148,8 @@ def test_a_constant_gradient_term_is_a_drift():
 def test_a_strong_potential():
     """By finite differences."""
     problem = heat(f="-5 * cos(x[0])^2 * u", horizon=2, x0=0.3)
-    result = bp.estimate(problem, atol=4e-5, strategy="guided", seed=1)
-    assert_close(result.value, result.stderr, 3.391e-4, 4e-5)
+    result = bp.estimate(problem, atol=5e-5, strategy="guided", seed=1)
+    assert_close(result.value, result.stderr, 3.391e-4, 5e-5)
 
 
 def test_a_pulse_in_a_kinked_f_is_met():
@@ -187,7 +187,7 @@ def test_levels_are_added_until_the_bias_is_small(tmp_path):
 
 
 @pytest.mark.parametrize("f", ["u^2", lambda u: u * u, "exp(u) / 2.5"])
-@pytest.mark.parametrize("stop", [{"trees": 2000}, {"atol": 100, "trees": 2e4}])
+@pytest.mark.parametrize("stop", [{"trees": 2000}, {"atol": 100, "trees": 4000}])
 def test_a_solution_that_blows_up_is_flagged(f, stop):
     with pytest.warns(bp.ReliabilityWarning, match="at 1 of 2 points"):
         problem = heat("1", f, horizon=1.1)

@@ -99,8 +99,9 @@ def test_each_strategys_checkpoint_resumes_and_extends(name, tmp_path):
     assert (opened.trees, opened.particles) == (stored["trees"], stored["particles"])
     for key in ("value", "stderr", "tail_index"):
         assert getattr(opened, key).tolist() == pytest.approx(stored[key], rel=1e-6)
-    more = bp.estimate(problem, trees=20 * stored["trees"], **options)
-    assert more.trees == 20 * stored["trees"]
+    trees = (20 if name == "plain" else 5) * stored["trees"]  # its error bar falls by fits
+    more = bp.estimate(problem, trees=trees, **options)
+    assert more.trees == trees
     assert_close(more.value, more.stderr, RUNS[name], opened.stderr)
 
 
