@@ -4,10 +4,10 @@ VENV ?= .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 READY := $(VENV)/.installed
 
-.PHONY: run test lint paper benchmark
+.PHONY: run test lint docs paper benchmark
 
 run: $(READY)
-	$(BIN)/python -m bptorch.run +experiment=d20_cos $(ARGS)
+	$(BIN)/python -m bptorch +experiment=d20_cos $(ARGS)
 
 test: $(READY)
 	$(BIN)/python -m pytest $(ARGS)
@@ -17,13 +17,16 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(READY)
+	$(BIN)/python -m sphinx -q -W --keep-going docs outputs/site
+
 paper: $(READY)
-	$(BIN)/python -m bptorch.run -m '+experiment=glob([fig*,table*,tree])' seed=1 $(ARGS)
+	$(BIN)/python -m bptorch -m '+experiment=glob([fig*,table*,tree])' seed=1 $(ARGS)
 
 benchmark: $(READY)
 	$(BIN)/python experiments/benchmark.py $(ARGS)
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[test,lint]'
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[test,lint,docs]'
 	touch $@

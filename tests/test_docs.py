@@ -19,8 +19,12 @@ import bptorch as bp
 from bptorch.cli.schema import KEYS
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-COMMAND = "python -m bptorch.run "
+PAGES = [
+    ROOT / "README.md",
+    *sorted(ROOT.glob("docs/*.md")),
+    *sorted(ROOT.glob("docs/tutorials/*.md")),
+]
+COMMAND = "bptorch "
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -103,7 +107,7 @@ def printed(name, text):
 
 
 def test_the_fit_finds_the_coefficient_behind_the_data(example):
-    fitted = re.match(r"c = (\S+) after", example("fit_coefficient", "--steps", "30"))[1]
+    fitted = re.match(r"c = (\S+) after", example("fit_coefficient", "--steps", "20"))[1]
     assert float(fitted) == pytest.approx(1, abs=0.05)
 
 
