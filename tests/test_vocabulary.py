@@ -50,6 +50,7 @@ def test_meaning(formula, expected):
     [
         *((each, "two ways") for each in ("1/2u", "x[0]^2u", "√2u", "√u^2", "u²(1 - u)")),
         ("1d-3", "1e-3"),
+        ("1 e-3", "1e-3"),
         ("u(1 - u)", "not a function"),
         ("1 000", "Expected"),
         ("u_x", "Du"),

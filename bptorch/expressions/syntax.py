@@ -23,7 +23,7 @@ _TYPESET = str.maketrans({
     "\u200b": "", "\ufeff": "",
 })  # fmt: skip
 _SAME = {".*": "*", "./": "/", ".^": "^", "**": "^", "&&": "&", "||": "|"}
-_FORTRAN = re.compile(r"[dD](?:[0-9]+|[+-][0-9])")  # after a number, as in 1d-3
+_EXPONENT = re.compile(r"[dDeE][+-]?[0-9]")  # after a number, as in Fortran's 1d-3, or in 1 e-3
 
 
 class Node(NamedTuple):
@@ -113,9 +113,9 @@ class _Parser:
         )
         if "*" not in self.LEVELS[level] or not (may_end and may_begin):
             return None
-        if last_kind == "number" and _FORTRAN.match(self.text, column):
+        if last_kind == "number" and _EXPONENT.match(self.text, column):
             raise ProblemError(
-                f"{last}{text} at character {column} is unclear. Write 1e-3, or 1 * d - 3."
+                f"The {text} at character {column + 1} is unclear. Write 1e-3, or 1 * {text} - 3."
             )
         if operators[-1:] == ["/"] or self.open_ended == self.at:
             raise ProblemError(
