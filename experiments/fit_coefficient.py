@@ -13,7 +13,7 @@ from torch import Tensor
 import bptorch as bp
 from bptorch.studies.canvas import panels, style
 
-DIM, HORIZON, NOISE, TREES = 10, 0.3, 0.005, 2_000
+DIM, HORIZON, NOISE = 10, 0.3, 0.005
 
 
 def observations(count: int) -> tuple[Tensor, Tensor]:
@@ -27,7 +27,9 @@ def main() -> None:
     """Fit, print and draw."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=40)
-    steps = parser.parse_args().steps
+    parser.add_argument("--trees", type=int, default=2000)
+    options = parser.parse_args()
+    steps, trees = options.steps, options.trees
     torch.manual_seed(1)
     x, data = observations(64)
 
@@ -41,8 +43,8 @@ def main() -> None:
     for _ in range(steps):
         # Two independent estimates: the square of one would add its variance to the loss.
         with torch.no_grad():
-            fits.append(bp.estimate(problem, x, trees=TREES).value)
-        loss = (2 * (fits[-1] - data) * bp.estimate(problem, x, trees=TREES).value).mean()
+            fits.append(bp.estimate(problem, x, trees=trees).value)
+        loss = (2 * (fits[-1] - data) * bp.estimate(problem, x, trees=trees).value).mean()
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()

@@ -1,8 +1,10 @@
 import json
 import logging
+import os
 import sys
 
 import pytest
+import torch
 from hydra.core.config_store import ConfigStore
 from hypothesis import settings
 
@@ -12,6 +14,8 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=100
 )
 settings.load_profile("seeded")
+if "PYTEST_XDIST_WORKER" in os.environ:  # the cores are taken, and further threads only wait
+    torch.set_num_threads(1)
 
 
 class Run:

@@ -101,16 +101,18 @@ def example(tmp_path, monkeypatch, capsys):
     return run
 
 
-def printed(name, text):
-    """The value and standard error after `name = `."""
-    return map(float, re.search(rf"(?m)^{re.escape(name)} = (\S+) \+/- (\S+)$", text).groups())
+def first_row(text):
+    """The value and standard error in the first row of a printed table."""
+    return map(float, re.search(r"(?m)^ *0 .*?(\S+) \+/- (\S+)", text).groups())
 
 
 def test_the_fit_finds_the_coefficient_behind_the_data(example):
-    fitted = re.match(r"c = (\S+) after", example("fit_coefficient", "--steps", "20"))[1]
+    fitted = re.match(
+        r"c = (\S+) after", example("fit_coefficient", "--steps", "30", "--trees", "400")
+    )[1]
     assert float(fitted) == pytest.approx(1, abs=0.05)
 
 
 def test_a_poor_network_is_corrected_to_the_solution(example):
     text = example("train_and_check", "--steps", "20", "--trees", "4000")
-    assert_close(*printed("u[0]", text), 0.2956956, 0.002)  # by finite differences
+    assert_close(*first_row(text), 0.2956956, 0.002)  # by finite differences

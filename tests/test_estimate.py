@@ -163,7 +163,7 @@ def test_the_result_is_immutable_and_readable():
 
 def test_progress(capsys):
     bp.estimate(COS, trees=1e5, seed=9, progress=True)
-    assert "% " in capsys.readouterr().err
+    assert "%|" in capsys.readouterr().err
     bp.estimate(COS, trees=1e5, seed=9)
     assert not capsys.readouterr().err
 

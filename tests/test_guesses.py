@@ -117,8 +117,7 @@ def test_a_column_of_times_is_refused_before_it_fills_the_memory():
         ("u(1 - u)", r"u \* \(1 - u\)"),
         ("u[t, x]", "write u, not"),
         ("ux", "The gradient is Du"),
-        ("√x", "sqrt"),
-        ("atan(x)", "arctan"),
+        ("log3(x)", r"log\(x\) / log\(3\)"),
     ],
 )
 def test_a_habit_gets_its_hint(formula, hint):
@@ -126,7 +125,7 @@ def test_a_habit_gets_its_hint(formula, hint):
         heat(f=formula)
 
 
-@pytest.mark.parametrize("formula", ["cosh(x)", "log10(x)", "ux", "sinc(x)"])
+@pytest.mark.parametrize("formula", ["cot(x)", "log1p(x)", "ux", "sinc(x)"])
 def test_no_hint_offers_another_equation(formula):
     with pytest.raises(bp.ProblemError) as caught:
         heat(f=formula)

@@ -117,7 +117,7 @@ def test_an_answer_without_randomness_is_not_doubted():
 @pytest.mark.parametrize(
     ("problem", "stop", "message"),
     [
-        (heat("1", "u^2", horizon=1.2), {"atol": 10}, "cannot be trusted"),
+        (heat("1", "u^2", horizon=1.2), {"atol": 10, "strategy": "splitting"}, "cannot be trusted"),
         (heat("x > 9"), {"rtol": 0.1, "strategy": "plain"}, "cannot be trusted"),
         (heat(), {"atol": 1e-12, "strategy": "plain"}, "it needs some"),
         (heat("sin(x)"), {"rtol": 1e-3, "strategy": "plain"}, "give atol"),

@@ -1,5 +1,6 @@
 """What a repeated call reuses never changes its result."""
 
+import functools
 import gc
 import math
 import threading
@@ -47,7 +48,9 @@ def test_a_parameter_that_has_changed_is_checked_anew(where):
         bp.estimate(problem, trees=1000, seed=1)
 
 
-def test_nothing_keeps_a_problem_alive_and_the_thread_is_left_as_it_was():
+def test_nothing_keeps_a_problem_alive_and_the_thread_is_left_as_it_was(request):
+    request.addfinalizer(functools.partial(torch.set_num_threads, torch.get_num_threads()))
+    torch.set_num_threads(2)
     problem, threads = heat(), (torch.get_num_threads(), threading.active_count())
     result = bp.estimate(problem, trees=1000, seed=1)
     assert_close(result.value, result.stderr, math.exp(-0.5), 0.01)

@@ -8,7 +8,6 @@ from helpers import TIMES, X, assert_close, heat, manufactured, slope, solution
 
 import bptorch as bp
 from bptorch.problems.problem import model_of
-from bptorch.strategies import names
 from bptorch.strategies.product.resampling import choose
 
 quiet = pytest.mark.filterwarnings("ignore::bptorch.ReliabilityWarning")
@@ -74,7 +73,7 @@ def test_less_variance_than_plain(strategy, gain):
 def test_the_chosen_strategy_can_be_passed_back(strategy):
     problem = bp.load("ou_burgers")
     first = bp.estimate(problem, trees=6e4, strategy=strategy, seed=5)
-    data = json.loads(json.dumps(names.describe(first.strategy)))
+    data = json.loads(json.dumps(first.to_dict()["strategy"]))
     for again in (first.strategy, data, eval(repr(first.strategy), vars(bp).copy())):
         assert bp.estimate(problem, trees=6e4, strategy=again, seed=5).value == first.value
 

@@ -63,6 +63,12 @@ def one_torch_thread() -> Iterator[None]:
                 torch.set_num_threads(before)
 
 
+def _detached(tensor: torch.Tensor) -> torch.Tensor:
+    """Out of sight of the trace for jumps, which would take it for the user's own cut."""
+    with torch._C.DisableTorchFunction():
+        return tensor.detach()
+
+
 class Threads:
     """The threads of one call, on which autograd is off.
 
@@ -85,7 +91,7 @@ class Threads:
             self._undo.enter_context(one_torch_thread())
         if self._pool is None and torch.is_grad_enabled():
             # The caller's hooks, as of `torch.utils.checkpoint`, must not see the run's autograd.
-            hooks = torch.autograd.graph.saved_tensors_hooks(torch.detach, lambda saved: saved)
+            hooks = torch.autograd.graph.saved_tensors_hooks(_detached, lambda saved: saved)
             self._undo.enter_context(hooks)
         return self
 
