@@ -106,6 +106,8 @@ def first_row(text):
     return map(float, re.search(r"(?m)^ *0 .*?(\S+) \+/- (\S+)", text).groups())
 
 
+# Of 3,840 estimates with 400 trees each, a few in a thousand are flagged by chance.
+@pytest.mark.filterwarnings("ignore::bptorch.ReliabilityWarning")
 def test_the_fit_finds_the_coefficient_behind_the_data(example):
     fitted = re.match(
         r"c = (\S+) after", example("fit_coefficient", "--steps", "30", "--trees", "400")
