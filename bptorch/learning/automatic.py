@@ -22,7 +22,7 @@ from bptorch.preparation import Preparation
 from bptorch.problems.points import Points
 from bptorch.strategies.auto import Auto
 from bptorch.strategies.base import Strategy
-from bptorch.strategies.guided.trees import nonlinearities
+from bptorch.strategies.guided.nonlinearity import nonlinearities
 
 
 def may_learn(prepared: Preparation, strategy: Strategy, goal: Goal) -> bool:

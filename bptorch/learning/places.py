@@ -18,8 +18,8 @@ from bptorch.problems.points import Points
 from bptorch.strategies.guided.centre import Guess
 from bptorch.strategies.guided.formula import Formula
 from bptorch.strategies.guided.trees import formulas
-from bptorch.strategies.guided.tuning import Grid, Own, Tuning
-from bptorch.strategies.guided.walks import Walk
+from bptorch.strategies.guided.tuning import Grid, Tuning, UnknownTuning
+from bptorch.strategies.guided.walks import RecordedWalk
 
 Starts = Callable[[int, Noise], Points]  # so many points of the region, with their times
 _FREE = (-1e15, 0.0, 0.0)  # slopes that need no cut: any decay
@@ -81,13 +81,15 @@ def draw(
 ) -> list[Places]:
     """Places within `window` of `T`, for the model of the defect that `kernel` has."""
     model, noise = kernel.model, kernel.noise
-    owns = tuple(Own(Guess(grid.span, []), usual_slopes=_FREE, lean=floor) for floor in floors)
+    owns = tuple(
+        UnknownTuning(Guess(grid.span, []), usual_slopes=_FREE, lean=floor) for floor in floors
+    )
     tuning = Tuning(grid._replace(span=window), owns, is_exact=True)
     found = []
     for formula in formulas(kernel, tuning):
         start = _later(formula, starts(constants.PATHS, noise), window)
         leaning = noise.uniform(len(start)) < constants.LEANING_SHARE
-        walk = Walk.of(formula, start, leaning, _Tempered.of(noise, len(start)))
+        walk = RecordedWalk.of(formula, start, leaning, _Tempered.of(noise, len(start)))
         Gamma, points, weights = torch.ones_like(start.time_left), [], []
         for cell, step in zip(walk.cells, walk.steps, strict=True):
             points.append(formula.somewhere_in(cell))
@@ -109,7 +111,7 @@ def draw(
     return found
 
 
-def _edge(walk: Walk, reflects: bool, noise: Noise) -> Edge | None:
+def _edge(walk: RecordedWalk, reflects: bool, noise: Noise) -> Edge | None:
     contacts = [each for step in walk.steps for each in step.contacts]
     if not contacts:
         return None

@@ -22,7 +22,7 @@ from bptorch.paths.noise import Noise, Purpose
 from bptorch.problems.defect import defect_model
 from bptorch.problems.problem import Problem
 from bptorch.problems.surrogate import surrogates_of
-from bptorch.strategies.guided.survey import grid_of, lean_floors
+from bptorch.strategies.guided.first_tuning import grid_of, lean_floors
 
 
 @dataclass

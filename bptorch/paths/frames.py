@@ -23,7 +23,7 @@ from torch import Tensor
 
 from bptorch.paths.noise import EDGE, to_normal, to_uniform
 
-#: The table of a radius covers every normal that 64 bits can give, and is good to 1e-11.
+#: The table of a radius covers every normal that 64 bits can give, and is good to 1e-10.
 LARGEST_NORMAL, RADIUS_CELLS = 8.5, 1024
 
 

@@ -71,7 +71,10 @@ class Kernel:
         return self._another(self.noise.seed(), Resolution(halvings))
 
     def twins(self, halvings: int) -> tuple["Kernel", "Kernel"]:
-        """That, and one with steps twice as long on the same paths. Run the first one first."""
+        """Kernels with `halvings` and `halvings - 1`, on the same Brownian paths.
+
+        Run the fine one first: the coarse one replays its choices.
+        """
         seed = self.noise.seed()
         fine = self._another(seed, Resolution(halvings, "fine"))
         coarse = self._another(seed, Resolution(halvings - 1, "coarse"))

@@ -91,7 +91,9 @@ class SobolNoise:
         self._used = self._later_used = 0  # columns
         self._flips: Callable[[int], Tensor] | None = None  # of a leading column, for each group
 
-    def nets(self, children: int, size: int, frame: Frame | None, rows: int) -> Iterator["Source"]:
+    def nets(
+        self, children: int, size: int, frame: Frame | None, rows: int
+    ) -> Iterator["RandomSource"]:
         """For so many rows at a time, a group of `size` rows for each of a row's children.
 
         The flips of their leading columns are this source's next points. Those are as random as
@@ -187,7 +189,7 @@ class PrincipalSteps:
         return self._left.pop(0) if self._left else self._points.normal(rows, columns)
 
 
-class Source(Protocol):
+class RandomSource(Protocol):
     """Where the rows of a batch get their random numbers."""
 
     def uniform(self, rows: int, /) -> Tensor:

@@ -64,7 +64,7 @@ class StepNoise:
         self._family: Tensor | None = None  # of each particle
         if families.count < len(duration):
             self._family = families.spread(torch.arange(families.count, device=duration.device))
-        self._bridge: _Bridge | None = None
+        self._bridge: _BridgeNormals | None = None
 
     def __call__(self, h: Tensor) -> Tensor:
         if self._joins_steps:
@@ -78,7 +78,7 @@ class StepNoise:
             return self._given(h) if self._leading >= 0 else self._spread(self._fresh())
         if self._bridge is None:
             self._total = by_columns(self._given(self._duration))
-            self._bridge = _Bridge(self._duration.detach(), self._some_members())
+            self._bridge = _BridgeNormals(self._duration.detach(), self._some_members())
         share_of_total, rest = self._bridge.step(h.detach(), self._fresh)
         if len(share_of_total) > 1:
             share_of_total = self._spread(share_of_total)
@@ -110,7 +110,7 @@ class StepNoise:
         return take(rows, self._family)
 
 
-class _Bridge:
+class _BridgeNormals:
     """The normals of each step, given the normal `Z` of the whole move, as `c Z + rest`.
 
     With `R` the normal of all the time that is left, a step of the share `cos^2` of that time has

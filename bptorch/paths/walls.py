@@ -34,7 +34,7 @@ class Chords(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """For each step: uniforms for the face and for the time, a normal for that, and `(n, m)`."""
+    """What picks the face that a step meets, the time of meeting, and (`normals`) the place."""
 
     for_face: Tensor
     for_time: Tensor

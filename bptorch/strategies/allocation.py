@@ -19,6 +19,11 @@ class Part(NamedTuple):
     work: float
     rate: float = 1.0
 
+    @property
+    def loss(self) -> float:
+        """Variance times work, to which the time to a given error is proportional."""
+        return self.variance * self.work
+
     def at(self, rate: float) -> "Part":
         """The same at another rate."""
         return Part(self.variance * self.rate / rate, self.work * rate / self.rate, rate)

@@ -5,12 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bptorch.errors import ProblemError
-from bptorch.paths.budget import particle_size
 from bptorch.statistics.samples import Samples
 from bptorch.strategies.base import Batch, Pilot, Strategy
+from bptorch.strategies.guided.nonlinearity import nonlinearities
 from bptorch.strategies.guided.search import search
 from bptorch.strategies.guided.strategy import Guided
-from bptorch.strategies.guided.trees import nonlinearities
 from bptorch.strategies.guided.tuning import to_data
 from bptorch.strategies.product.generation import has_plain_weight
 from bptorch.strategies.product.importance import Importance
@@ -51,8 +50,8 @@ class Auto(Strategy):
         loss = sum(each.variance * each.work for each in measurements)
         if _guided_may_win(pilot, measurements):
             # A few huge trees show nothing of a variance, and so flatter it.
-            is_known = sum(each.work for each in measurements) < HUGE_TREE * pilot.model.move_cost()
-            to_beat = loss / GUIDED_MARGIN if measurements and is_known else math.inf
+            is_known = measurements and not _are_huge(pilot, measurements)
+            to_beat = loss / GUIDED_MARGIN if is_known else math.inf
             found = search(pilot, to_beat)
             is_better = to_beat == math.inf or (found.trial and found.trial.loss < to_beat)
             if is_better and not found.diverges:
@@ -81,6 +80,10 @@ def _is_all_carried(pilot: Pilot) -> bool:
     return any(f.has_drift for f in fs) and not any(f.reads for f in fs)
 
 
+def _are_huge(pilot: Pilot, trees: Sequence[Measurement]) -> bool:
+    return sum(each.work for each in trees) >= HUGE_TREE * pilot.model.move_cost()
+
+
 def _guided_may_win(pilot: Pilot, measurements: Sequence[Measurement]) -> bool:
     """Whether `Splitting` fails, or would take long enough for a trial of `Guided` to pay."""
     if pilot.is_late() or not any(f.reads for f in nonlinearities(pilot.model)):
@@ -88,10 +91,10 @@ def _guided_may_win(pilot: Pilot, measurements: Sequence[Measurement]) -> bool:
     if pilot.series_diverges or not measurements:
         return pilot.series_diverges
     work = sum(each.work for each in measurements)
-    is_huge = work >= HUGE_TREE * pilot.model.move_cost()
+    is_huge = _are_huge(pilot, measurements)
     if not is_huge and all(m.terminal.variance > LINEAR_SHARE * m.variance for m in measurements):
         return False
-    run = expected_trees(pilot, measurements) * work * particle_size(pilot.model.dim)
+    run = expected_trees(pilot, measurements) * pilot.in_numbers(work)
     return is_huge or run >= LONG_RUN
 
 

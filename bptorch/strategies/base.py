@@ -127,8 +127,18 @@ class Pilot:
         self, variance: float = math.inf, mean: float = 0.0, work: float = 1.0
     ) -> float:
         """The run's trees at all its points together, given what is known of one tree."""
-        numbers = work * particle_size(self.model.dim)
-        return self._trees_needed(variance, mean, numbers) * len(self.paths.query)
+        return self._trees_needed(variance, mean, self.in_numbers(work)) * len(self.paths.query)
+
+    def trees_per_point(self, run: float) -> int:
+        """Those of a run with so many trees in all, which may be infinite."""
+        return math.ceil(min(run / len(self.paths.query), 2**40))
+
+    def in_numbers(self, work: float) -> float:
+        """From work in moves of a particle to the scalars that those moves compute.
+
+        Time is about proportional to these *numbers* in any dimension, so limits are set in them.
+        """
+        return work * particle_size(self.model.dim)
 
     def surrogate_value(self, unknown: int) -> Tensor:
         """At the points, what the samples leave out of `u`: the surrogate, or zeros."""
@@ -151,7 +161,7 @@ class Pilot:
 
     def can_afford_frames(self, run: float) -> bool:
         """Whether a search for them pays in a run of this much work, or is made already."""
-        overhead = FRAME_OVERHEAD / particle_size(self.model.dim)
+        overhead = FRAME_OVERHEAD / self.in_numbers(1)
         search = directions.MOVES * self.model.move_cost() + overhead
         is_long = search * len(self.model.unknowns) <= FRAME_SHARE * run
         return "frames" in vars(self) or (is_long and self.has_error_bar and not self.is_late())

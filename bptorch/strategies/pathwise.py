@@ -23,6 +23,11 @@ def smoothness_of_g(model: Model, unknown: int, x: Tensor) -> Smoothness:
     return smoothness_in(lambda y: g.unchecked(*model.at_horizon(y)), x)
 
 
+def g_has_kink(model: Model, unknown: int, x: Tensor) -> bool:
+    """Whether `Dg` may jump, by a trace of `g`'s operations at the first of the points."""
+    return bool(smoothness_of_g(model, unknown, x[:1].expand(4, -1)).kink)
+
+
 def g_jumps(paths: PilotPaths, unknown: int) -> bool:
     """Whether `g` may jump, or its gradient if the run estimates that."""
     return paths.once(("g jumps", unknown), lambda: _g_jumps(paths, unknown))

@@ -12,6 +12,7 @@ from bptorch.paths.budget import batch_scale, particle_size
 
 BATCH_BYTES = 2**27  # worked through, by all its generations
 ROOT_BYTES = 28e6  # of all the roots' positions; glibc maps blocks from 32 MB on afresh each time
+PATHS_PER_ROOT = 2  # of `Splitting` and `Guided`, whose roots are antithetic pairs
 MOST_TREES = 2**18  # in a batch; more gain nothing even in one dimension
 FEWEST_GROUPS = 24  # that a small run is cut into, for the sake of its error bar
 #: Groups that share Sobol points, in a run. Larger ones cancel more error, and about this many give

@@ -1,4 +1,4 @@
-"""Every tuning constant of `Guided`, with what it trades off. None can hide a bias."""
+"""The tuning constants of `Guided`, with what each trades off. None can hide a bias."""
 
 # Cells
 
@@ -45,8 +45,11 @@ MOST_GHOSTS = 8
 #: Children that a child of an exact tree expects over the whole time, at first and at least. Few
 #: give rare large weights, and the size of a tree is about `exp` of their number.
 FIRST_OFFSPRING, FEWEST_OFFSPRING = 1.0, 0.4
-#: Linear parts in the least child, at first and at most.
-FIRST_PATHS, MOST_PATHS = 2, 128
+#: Linear parts in the least child: at first, where the noise of so few would make the trees
+#: diverge, and at most.
+FIRST_PATHS, STEADY_PATHS, MOST_PATHS = 2, 32, 128
+#: A tree's work in a cell before any is measured: so many moves, and so many calls of a surrogate.
+CELL_WORK, SURROGATE_WORK = 8.0, 40
 #: Numbers in the paths that are moved at once, so that they stay in a CPU's cache; and on another
 #: device, for each unit of its `batch_scale`.
 CHUNK, DEVICE_CHUNK = 2**21, 2**24
@@ -58,8 +61,8 @@ FIRST_RATE = 1 / 2
 #: Those of a source and of the first remainder, whatever the pilot shows. Where `f` reads `(t, x)`
 #: it may be large where the pilot has not been, and `LOCAL_FACTOR` times as many are taken.
 LEAST_SOURCE_RATE, LEAST_RATE, LOCAL_FACTOR = 1 / 16, 1 / 32, 4
-#: A level's variance is at least the first share of the last one's, since a pilot misses the rare
-#: samples that cross a kink. A slower decay than the second is taken to come down to it.
+#: Limits on `Var D_l / Var D_(l-1)`. The lower allows for rare samples across a kink, which a pilot
+#: misses. Beyond the measured levels, a larger ratio is taken to fall towards the upper.
 VARIANCE_DECAY = (1 / 16, 1 / 4)
 #: The last level's share of the variance, at most. Its noise is part of the bound on the bias.
 LAST_LEVEL_SHARE = 0.01
@@ -85,7 +88,8 @@ STEADY_TRIAL, STEADIER = 8e7, 16
 #: With one cell, the share of the run that goes to measuring the parts without children, and about
 #: their work for each tree.
 LINEAR_SHARE, LINEAR_WORK = 0.03, 5.0
-#: One cell is kept if its whole loss is so many times less than a linear part's on plain numbers.
+#: More cells lose most of the gain from Sobol points. They are not tried if one cell's loss is so
+#: many times less than that of the linear part alone with independent draws.
 SOBOL_GAIN = 2
 #: Trials end if the loss is so many times that of a rival.
 FAR_BEHIND = 30

@@ -18,7 +18,7 @@ from bptorch.strategies.guided.centre import Guess, g_and_gradient
 from bptorch.strategies.guided.formula import Formula
 from bptorch.strategies.guided.trees import formulas
 from bptorch.strategies.guided.tuning import Tuning
-from bptorch.strategies.guided.walks import Walk, one_cell_back
+from bptorch.strategies.guided.walks import RecordedWalk, one_cell_back
 from bptorch.strategies.pathwise import smoothness_of_g
 
 FAR = 1e15  # beyond any value that a guess should take, and with a square that float32 holds
@@ -38,7 +38,7 @@ class Knot(NamedTuple):
 class _Fit:
     """One unknown's knots so far."""
 
-    def __init__(self, model: Model, unknown: int, walk: Walk) -> None:
+    def __init__(self, model: Model, unknown: int, walk: RecordedWalk) -> None:
         self.model, self.unknown, self.walk = model, unknown, walk
         end = walk.end.x[:, 0]
         self.Y = model.g(unknown, end)
@@ -85,7 +85,8 @@ def with_fitted_guess(pilot: Pilot, tuning: Tuning) -> Tuning:
     kernel, span, x = pilot.kernel(), tuning.grid.span, pilot.paths.start.x
     start = Points(x.new_full((len(x),), span), x)
     fits = [
-        _Fit(pilot.model, each.unknown, Walk.of(each, start)) for each in formulas(kernel, tuning)
+        _Fit(pilot.model, each.unknown, RecordedWalk.of(each, start))
+        for each in formulas(kernel, tuning)
     ]
 
     def with_guesses(guesses: list[Guess]) -> Tuning:

@@ -17,10 +17,11 @@ from bptorch.diagnostics.pilot_paths import PilotPaths
 from bptorch.problems.terms import Child
 from bptorch.strategies.guided import constants
 from bptorch.strategies.guided.formula import Formula
+from bptorch.strategies.guided.nonlinearity import nonlinearities
 from bptorch.strategies.guided.paths import Paths
-from bptorch.strategies.guided.trees import formulas, nonlinearities
+from bptorch.strategies.guided.trees import formulas
 from bptorch.strategies.guided.tuning import Tuning
-from bptorch.strategies.guided.walks import Walk, one_cell_back
+from bptorch.strategies.guided.walks import RecordedWalk, one_cell_back
 
 BLOW_UP = 0.5  # of `k delta h`, at which the next cell would pass 1
 
@@ -32,7 +33,7 @@ def nonlinear_growth(paths: PilotPaths, tuning: Tuning) -> np.ndarray:
     if all(f.is_linear for f in fs):
         return growth
     each = formulas(paths.another_kernel(), tuning.with_cells(constants.SURVEY_CELLS))
-    walks = [Walk.of(formula, paths.start) for formula in each]
+    walks = [RecordedWalk.of(formula, paths.start) for formula in each]
     Y = [paths.model.g(k, walk.end.x[:, 0]) for k, walk in enumerate(walks)]
     # An exact tree multiplies its children's noise too. Levels average it away.
     noise_share = tuning.paths**-0.5 if tuning.is_exact else 0.0

@@ -14,7 +14,8 @@ from torch import Tensor
 from bptorch.errors import ProblemError
 from bptorch.expressions.calculus import gradients, tracking
 from bptorch.paths.budget import Budget
-from bptorch.problems.model import Equation
+from bptorch.problems.defect import DefectModel
+from bptorch.problems.model import Equation, Model
 from bptorch.problems.terms import Child, Place, Term
 
 PRODUCT_COST = 0.1  # of one term's product, in moves of a particle
@@ -104,6 +105,13 @@ class Nonlinearity:
         return {child: s.nan_to_num(0.0, 0.0, 0.0) for child, s in zip(own, slopes, strict=True)}
 
 
+def nonlinearities(model: Model) -> list[Nonlinearity]:
+    """Each unknown's `f`, as the user gave it."""
+    original = model.original if isinstance(model, DefectModel) else model
+    equations = original.merged.equations
+    return [Nonlinearity(each, k, len(equations)) for k, each in enumerate(equations)]
+
+
 class AtPlace(NamedTuple):
     """`F(t, x, ., .)` at some places."""
 
@@ -122,8 +130,7 @@ class AtPlace(NamedTuple):
         for term, coefficient, directions in self.terms:
             for turn in range(count if term.children else 1):
                 factors = [
-                    estimates[(turn + place) % count][child]
-                    for place, child in enumerate(term.children)
+                    estimates[(turn + k) % count][child] for k, child in enumerate(term.children)
                 ]
                 product = term.product(directions, factors)
                 total = total + (coefficient if product is None else coefficient * product / count)

@@ -9,14 +9,12 @@ import torch
 from torch import Tensor
 
 from bptorch.paths.indexing import sum_by, where_true
-from bptorch.paths.sobol import PrincipalSteps, SobolNoise, Source
+from bptorch.paths.sobol import PrincipalSteps, RandomSource, SobolNoise
 from bptorch.statistics.samples import Samples, along_one_direction, dealt_out
 from bptorch.strategies.base import Batch
 from bptorch.strategies.guided.constants import SOBOL_COLUMNS
 from bptorch.strategies.guided.trees import GuidedTrees, Kind, Request
 from bptorch.strategies.guided.tuning import Tuning
-
-PATHS_PER_ROOT = 2  # an antithetic pair
 
 
 class Roots:
@@ -38,12 +36,15 @@ class Roots:
         count = self.batch.group
         paths = self.start.repeated(self.batch.groups * count)
         cells, columns = self.tuning.grid.cells, self.batch.kernel.model.noise_dimension()
-        source: Source = self._sobol(count)
-        if cells > 1:
-            is_small = cells * columns <= SOBOL_COLUMNS
-            points = self._sobol(count, in_frame=False)  # a frame is for the normals of one step
-            source = PrincipalSteps(points, cells) if is_small else self.batch.noise
-        return self._by_group(part(paths, self.batch.gradient, source))
+        noise: RandomSource
+        if cells == 1:
+            noise = self._sobol(count)
+        elif cells * columns <= SOBOL_COLUMNS:
+            # A frame is for the normals of one step.
+            noise = PrincipalSteps(self._sobol(count, in_frame=False), cells)
+        else:
+            noise = self.batch.noise
+        return self._by_group(part(paths, self.batch.gradient, noise))
 
     def source(self, count: int) -> Tensor:
         """So many samples of the source in each group."""

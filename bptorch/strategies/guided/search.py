@@ -4,20 +4,15 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
-from bptorch.paths.budget import particle_size
 from bptorch.problems.defect import DefectModel
 from bptorch.problems.surrogate import KnownGenerator
 from bptorch.strategies.base import Pilot
 from bptorch.strategies.guided import constants
-from bptorch.strategies.guided.majorant import nonlinear_growth
-from bptorch.strategies.guided.roots import PATHS_PER_ROOT
-from bptorch.strategies.guided.survey import first_tuning, lean_floors
-from bptorch.strategies.guided.trees import nonlinearities
+from bptorch.strategies.guided.first_tuning import first_tuning, lean_floors, most_children
+from bptorch.strategies.guided.nonlinearity import nonlinearities
 from bptorch.strategies.guided.trials import Draw, Trial, linear_parts, trial
 from bptorch.strategies.guided.tuning import Tuning
-from bptorch.strategies.sizing import batch_capacity, power_of_two
+from bptorch.strategies.sizing import PATHS_PER_ROOT, batch_capacity, power_of_two
 
 Change = Callable[[Tuning], Tuning]
 
@@ -32,7 +27,7 @@ class Found(NamedTuple):
 
 def search(pilot: Pilot, rival_loss: float = math.inf) -> Found:
     """The best tuning that the run has time for. One that is far behind a rival is given up."""
-    tuning, diverges = _converging(pilot, first_tuning(pilot))
+    tuning, diverges = first_tuning(pilot)
     is_small = pilot.expected_trees() < constants.SMALL_CALL or not pilot.has_error_bar
     if diverges or is_small or pilot.is_late():
         return Found(tuning, None, diverges)
@@ -41,7 +36,7 @@ def search(pilot: Pilot, rival_loss: float = math.inf) -> Found:
         pilot.give_way(math.inf)
     trials = Trials(pilot, _in_frames(pilot, tuning, run=0.0), rival_loss)
     if rival_loss == math.inf:  # trials seldom gain more than this
-        pilot.give_way(work_of_run(pilot, trials.best) / constants.LARGEST_GAIN)
+        pilot.give_way(pilot.in_numbers(trials.run) / constants.LARGEST_GAIN)
 
     is_hard = tuning.grid.cells >= constants.HARD_CELLS  # where a trial often misses the tail
     is_amplified = is_hard or trials.best.amplification > constants.AMPLIFICATION
@@ -73,24 +68,25 @@ class Trials:
         return tried
 
     @property
-    def _run(self) -> float:
+    def run(self) -> float:
+        """The work of the whole run, as the best trial foresees it."""
         return self.best.trees * self.best.tree.work
 
     def _can_afford(self, factor: float) -> bool:
         """Whether there is room for a trial with so many times the trees."""
         pilot, best = self._pilot, self.best
         cost = _cost(pilot, best) + (factor - 1) * best.work
-        is_within = self._spent + cost <= constants.TRIAL_SHARE * self._run
+        is_within = self._spent + cost <= constants.TRIAL_SHARE * self.run
         may_win = best.loss < constants.FAR_BEHIND * self._rival_loss
         return is_within and may_win and not pilot.is_late()
 
     def steady(self) -> None:
         """In a long run of cheap trees, find a frame, and make trials less a matter of luck."""
         pilot, before = self._pilot, (self.best.tuning, self._size, self._linear)
-        tuning = _in_frames(pilot, self.best.tuning, self._run)
+        tuning = _in_frames(pilot, self.best.tuning, self.run)
         if tuning.grid.cells == 1:
             self._measure_linear_parts(tuning)
-        numbers = _numbers(pilot, self.best)
+        numbers = pilot.in_numbers(self.best.work)
         factor = power_of_two(min(constants.STEADY_TRIAL / numbers, constants.STEADIER))
         while factor > 1 and not self._can_afford(factor * constants.MOST_TRIALS):
             factor //= 2
@@ -103,7 +99,7 @@ class Trials:
         pilot = self._pilot
         work = constants.LINEAR_WORK * pilot.model.move_cost() * len(pilot.model.unknowns)
         most = batch_capacity(pilot.points.x, 1.0, PATHS_PER_ROOT)
-        trees = power_of_two(min(constants.LINEAR_SHARE * self._run / work, most))
+        trees = power_of_two(min(constants.LINEAR_SHARE * self.run / work, most))
         if trees > 2 * self._size and not (pilot.is_late() or isinstance(pilot.model, DefectModel)):
             self._linear, self._linear_size = linear_parts(pilot, tuning, trees), trees
             self._spent += trees * work
@@ -130,7 +126,7 @@ class Trials:
     def finish(self) -> None:
         """A last trial with larger groups, which are more like the run's own."""
         for factor in (64, 16, 4, 2):
-            numbers = factor * _numbers(self._pilot, self.best)
+            numbers = factor * self._pilot.in_numbers(self.best.work)
             if self._can_afford(2 * factor) and numbers <= constants.LARGEST_TRIAL:
                 self._size *= factor
                 self.best = self._trial(self.best.tuning)
@@ -165,52 +161,14 @@ def _shallow(tried: Trial) -> Tuning:
 
 
 def _trial_trees(pilot: Pilot, tuning: Tuning) -> int:
-    numbers = tuning.work * particle_size(pilot.model.dim)
+    numbers = pilot.in_numbers(tuning.work)
     fewest, most = constants.TRIAL_TREES
     return min(max(power_of_two(constants.FIRST_TRIAL / numbers), fewest), most)
 
 
-def work_of_run(pilot: Pilot, tried: Trial) -> float:
-    """In numbers."""
-    return tried.trees * tried.tree.work * particle_size(pilot.model.dim)
-
-
-def _numbers(pilot: Pilot, tried: Trial) -> float:
-    return tried.work * particle_size(pilot.model.dim)
-
-
 def _cost(pilot: Pilot, tried: Trial) -> float:
     overhead = constants.OVERHEAD_PER_CELL * tried.tuning.grid.cells
-    return tried.work + overhead / particle_size(pilot.model.dim)
-
-
-def _children(pilot: Pilot) -> int:
-    """Of one remainder, at most."""
-    return max(1, *(f.degree * len(f.children) for f in nonlinearities(pilot.model)))
-
-
-def _converging(pilot: Pilot, first: Tuning) -> tuple[Tuning, bool]:
-    """Exact trees if `f` is a polynomial and their series converges, and else levels."""
-    births = constants.FIRST_OFFSPRING / _children(pilot)
-    unknowns = tuple(own._replace(rates=(constants.FIRST_RATE,)) for own in first.unknowns)
-    per_cell = 8.0 * pilot.model.move_cost()
-    if isinstance(pilot.model, DefectModel):
-        per_cell += 40 * max(each.call.cost for each in pilot.model.surrogates)
-        births = constants.FEWEST_OFFSPRING / _children(pilot)
-        first = first.with_cells(min(first.grid.cells, constants.CELLS_WITH_SURROGATE))
-    work = first.grid.cells * per_cell
-    exact = first._replace(unknowns=unknowns, paths=constants.FIRST_PATHS, births=births, work=work)
-    last = constants.FIRST_LEVELS if pilot.has_error_bar else constants.LABEL_LEVELS
-    cut = exact._replace(is_exact=False).with_levels(last)
-    candidates = [exact, exact._replace(paths=32), cut] if pilot.model.is_polynomial else [cut]
-    fewest, best = math.inf, cut
-    for tuning in candidates:
-        blow_ups = np.isinf(nonlinear_growth(pilot.paths, tuning)).mean()
-        if blow_ups < fewest:
-            fewest, best = blow_ups, tuning
-        if not blow_ups:
-            break
-    return (cut.with_levels(1), True) if fewest == 1 else (best, False)
+    return tried.work + overhead / pilot.in_numbers(1)
 
 
 def _more_paths(tuning: Tuning) -> Tuning:
@@ -236,11 +194,11 @@ def _changes(pilot: Pilot) -> list[Change]:
         pairs = zip(tuning.unknowns, lean_floors(pilot.model, pilot.paths), strict=True)
         return tuning._replace(unknowns=tuple(own._replace(lean=floor) for own, floor in pairs))
 
-    def fewer_births(tuning: Tuning) -> Tuning:
-        births = constants.FEWEST_OFFSPRING / _children(pilot)
-        return tuning._replace(births=births) if tuning.is_exact else tuning
+    def fewer_remainders(tuning: Tuning) -> Tuning:
+        remainders = constants.FEWEST_OFFSPRING / most_children(pilot)
+        return tuning._replace(remainders=remainders) if tuning.is_exact else tuning
 
     def wider(tuning: Tuning) -> Tuning:
         return tuning if tuning.is_exact else tuning._replace(width=constants.WIDE)
 
-    return [leaning, fewer_births, fewer_cells, wider, more_cells, _more_paths]
+    return [leaning, fewer_remainders, fewer_cells, wider, more_cells, _more_paths]

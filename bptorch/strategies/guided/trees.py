@@ -29,23 +29,15 @@ from torch import Tensor
 from bptorch.paths.budget import batch_scale, particle_size
 from bptorch.paths.indexing import join, repeat_rows, sum_by, take
 from bptorch.paths.kernel import Kernel
-from bptorch.paths.sobol import SobolNoise, Source
+from bptorch.paths.sobol import RandomSource, SobolNoise
 from bptorch.problems.defect import DefectModel
-from bptorch.problems.model import Model
 from bptorch.problems.terms import Child
 from bptorch.strategies.guided.centre import Centre, Guesses, Surrogates, Zero
 from bptorch.strategies.guided.constants import BLOCKS, CHUNK, COPIES, DEVICE_CHUNK, MOST_GHOSTS
 from bptorch.strategies.guided.formula import Arrival, Branching, Formula
-from bptorch.strategies.guided.nonlinearity import Nonlinearity, State
+from bptorch.strategies.guided.nonlinearity import Nonlinearity, State, nonlinearities
 from bptorch.strategies.guided.paths import Paths, merged
 from bptorch.strategies.guided.tuning import Tuning
-
-
-def nonlinearities(model: Model) -> list[Nonlinearity]:
-    """Each unknown's `f`, as the user gave it."""
-    original = model.original if isinstance(model, DefectModel) else model
-    equations = original.merged.equations
-    return [Nonlinearity(each, k, len(equations)) for k, each in enumerate(equations)]
 
 
 def formulas(kernel: Kernel, tuning: Tuning) -> list[Formula]:
@@ -82,7 +74,7 @@ class Request:
 
     kind: Kind
     paths: Paths
-    source: Source | None = None
+    source: RandomSource | None = None
     result: Tensor = None  # type: ignore[assignment]
 
 
@@ -146,7 +138,7 @@ class GuidedTrees:
         children = max(f.degree * len(f.children) for f in fs) * (2 if has_ghosts else 1)
         own = 2 if self._pairs(kind.gradient, 1) else 1
         if self.tuning.is_exact:
-            return own * math.exp(min(children * self.tuning.births, 8))
+            return own * math.exp(min(children * self.tuning.remainders, 8))
         return float(own * (BLOCKS + self.tuning.width * children) ** kind.rank)
 
     def _pairs(self, gradient: bool, ghosts: int) -> bool:
@@ -174,7 +166,7 @@ class GuidedTrees:
             nodes += new
         return nodes
 
-    def _node(self, requests: list[Request], source: Source) -> Node:
+    def _node(self, requests: list[Request], source: RandomSource) -> Node:
         kind = requests[0].kind
         formula = self.formulas[kind.unknown]
         is_paired = self._pairs(kind.gradient, kind.ghosts)
@@ -203,7 +195,9 @@ class GuidedTrees:
         rows = repeat_rows(self.kernel.noise.uniform(len(q)).add_(q).floor_())
         return arrival.copies(rows, 1 / take(q, rows)), rows
 
-    def _children(self, parents: Paths, K: int, kind: Kind, source: Source | None) -> Children:
+    def _children(
+        self, parents: Paths, K: int, kind: Kind, source: RandomSource | None
+    ) -> Children:
         level, start = 0 if self.tuning.is_exact else kind.rank, parents.repeated(K)
         linear = self._linear_parts(start, K, kind, level, source)
         if not self.formulas[kind.unknown].f.reads:
@@ -216,7 +210,7 @@ class GuidedTrees:
             ]
             return Children(linear, lower)
         share = (start.time_left / self.tuning.grid.span).clamp_max(1)
-        q = self.tuning.births * (share.sqrt() if kind.gradient else share)
+        q = self.tuning.remainders * (share.sqrt() if kind.gradient else share)
         rows = repeat_rows(self.kernel.noise.uniform(len(q)).add_(q).floor_())
         if not len(rows):
             return Children(linear, [])
@@ -224,7 +218,7 @@ class GuidedTrees:
         return Children(linear, [request], rows, take(q, rows))
 
     def _linear_parts(
-        self, start: Paths, K: int, kind: Kind, level: int, of_parents: Source | None
+        self, start: Paths, K: int, kind: Kind, level: int, of_parents: RandomSource | None
     ) -> Tensor:
         """Each child's paths share Sobol points, of which each block is a net of its own."""
         formula, count = self.formulas[kind.unknown], self.tuning.paths * BLOCKS**level
@@ -233,7 +227,7 @@ class GuidedTrees:
         step = K * max(1, chunk // (K * numbers))
         chunks = [start[first : first + step] for first in range(0, len(start), step)]
         noise, frame = self.kernel.noise, formula.own.frame
-        sources: Iterator[Source] = itertools.repeat(noise)
+        sources: Iterator[RandomSource] = itertools.repeat(noise)
         if self.tuning.grid.cells == 1 and isinstance(of_parents, SobolNoise):
             sources = of_parents.nets(K, count, frame, step // K)
         elif self.tuning.grid.cells == 1:

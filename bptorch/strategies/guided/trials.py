@@ -8,12 +8,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from bptorch.paths.budget import particle_size
 from bptorch.strategies.allocation import Part, allocated, total
 from bptorch.strategies.base import Pilot
 from bptorch.strategies.guided import constants
+from bptorch.strategies.guided.nonlinearity import nonlinearities
 from bptorch.strategies.guided.roots import Roots, watched
-from bptorch.strategies.guided.trees import nonlinearities
 from bptorch.strategies.guided.tuning import Tuning
 from bptorch.strategies.sizing import power_of_two, sobol_group
 
@@ -89,7 +88,7 @@ def trial(
             [_plan(pilot, k, each, last, run) for k, each in enumerate(found)]
             for last in last_levels
         ]
-        plan = min(plans, key=lambda plan: math.prod(total(list(map(total, plan)))[:2]))
+        plan = min(plans, key=lambda plan: total([total(parts) for parts in plan]).loss)
         run = max(
             pilot.expected_trees(total(parts).variance, each.mean, total(parts).work)
             for parts, each in zip(plan, found, strict=True)
@@ -183,7 +182,7 @@ def _variance(samples: Tensor) -> Tensor:
 
 
 def _group(pilot: Pilot, run: float) -> int:
-    return sobol_group(math.ceil(min(run / len(pilot.paths.query), 2**40)))
+    return sobol_group(pilot.trees_per_point(run))
 
 
 def _extended(levels: list[Part], last: int) -> list[Part]:
@@ -240,7 +239,7 @@ def _levels_to_consider(pilot: Pilot, found: list[Measurement], run: float) -> l
 
     def fits_a_batch(level: int) -> bool:
         works = (_extended(each.levels, level)[-1].work for each in found if each.levels)
-        return max(works, default=0) * particle_size(pilot.model.dim) <= constants.LARGEST_BATCH / 4
+        return pilot.in_numbers(max(works, default=0)) <= constants.LARGEST_BATCH / 4
 
     deeper = range(constants.TRIAL_LEVELS + 1, constants.MOST_LEVELS + 1)
     last = max(filter(fits_a_batch, deeper), default=constants.TRIAL_LEVELS)

@@ -34,7 +34,10 @@ class Grid(NamedTuple):
         return (time_left * (self.cells / self.span)).ceil().clamp_(1, self.cells)
 
     def outside_pulses(self, time_left: Tensor) -> Tensor:
-        """Each time, or the nearest end of its pulse: a slope from within would not last."""
+        """The times left, moved out of any pulse, since a slope from within would not last.
+
+        They move to the pulse's later end, or to its earlier one if it reaches `T`.
+        """
         if not self.pulses:
             return time_left
         ends = time_left.new_tensor(self.pulses)
@@ -43,7 +46,7 @@ class Grid(NamedTuple):
         return torch.where(after % 2 == 1, torch.where(low > 0, low, high), time_left)
 
 
-class Own(NamedTuple):
+class UnknownTuning(NamedTuple):
     """What is tuned for each unknown. Any positive rates leave the estimate as it is.
 
     Attributes:
@@ -89,17 +92,17 @@ class Tuning(NamedTuple):
     Attributes:
         paths: the linear parts that the least child averages.
         is_exact: whether children branch without end, for a polynomial. If not, there are levels.
-        births: if so, the remainders that a child samples, in expectation and over the whole span.
+        remainders: if so, how many a child samples, in expectation and over the whole span.
         width: if not, the remainders that a child adds at its last level.
         least_count: the samples of each part in a group, at least.
         work: of one tree, as far as it is known.
     """
 
     grid: Grid
-    unknowns: tuple[Own, ...]
+    unknowns: tuple[UnknownTuning, ...]
     is_exact: bool
     paths: int = 1
-    births: float = 0.5
+    remainders: float = 0.5
     width: int = 1
     least_count: int = 1
     work: float = 1.0
@@ -161,7 +164,7 @@ def from_data(data: Any, unknowns: int) -> Tuning:
             owns,
             bool(data["is_exact"]),
             power_of_two(whole_number("paths", data["paths"])),
-            positive_number("births", data["births"]),
+            positive_number("remainders", data["remainders"]),
             whole_number("width", data["width"]),
             whole_number("least_count", data["least_count"], 0),
             positive_number("work", data["work"]),
@@ -174,12 +177,13 @@ def from_data(data: Any, unknowns: int) -> Tuning:
         ) from None
 
 
-def _own(entry: Mapping[str, Any]) -> Own:
+def _own(entry: Mapping[str, Any]) -> UnknownTuning:
     guess = Guess(**entry["guess"])
-    if len(guess.knots) < 2 or not all(math.isfinite(sum(row)) for row in guess.knots):
+    are_rows = all(len(row) == 5 and math.isfinite(sum(row)) for row in guess.knots)
+    if len(guess.knots) < 2 or not are_rows or not guess.span > 0:
         raise ValueError
     low, high, push = (real_number("a slope", slope) for slope in entry["usual_slopes"])
-    return Own(
+    return UnknownTuning(
         guess,
         positive_number("a rate", entry["source_rate"]),
         tuple(positive_number("a rate", rate) for rate in entry["rates"]),

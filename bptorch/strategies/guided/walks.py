@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from bptorch.paths.segment import Segment
-from bptorch.paths.sobol import Source
+from bptorch.paths.sobol import RandomSource
 from bptorch.problems.points import Points
 from bptorch.strategies.guided.formula import Formula
 from bptorch.strategies.guided.paths import Paths
 
 
-class Walk(NamedTuple):
+class RecordedWalk(NamedTuple):
     """Paths at the start of each cell, their steps across it, and the paths at `T`.
 
     A path that leaves the domain goes on from its last place inside, as a new path would.
@@ -29,8 +29,8 @@ class Walk(NamedTuple):
         formula: Formula,
         start: Points,
         leaning: Tensor | None = None,
-        source: Source | None = None,
-    ) -> "Walk":
+        noise: RandomSource | None = None,
+    ) -> "RecordedWalk":
         """Through all the cells of the formula's grid. Only the paths that are `leaning` lean."""
         count = formula.grid.cells
         paths = Paths(start.time_left, torch.full_like(start.time_left, count), start.x[:, None])
@@ -40,7 +40,7 @@ class Walk(NamedTuple):
             if paths.lean is not None and leaning is not None:
                 paths = dataclasses.replace(paths, lean=paths.lean * leaning[:, None, None])
             cells.append(paths)
-            paths, _, _, step = formula.next_cell(cells[-1], source or formula.kernel.noise, True)
+            paths, _, _, step = formula.next_cell(cells[-1], noise or formula.kernel.noise, True)
             steps.append(step)
         return cls(cells, steps, paths)
 

@@ -60,11 +60,14 @@ class Importance(Strategy):
                 break
             fitted = dataclasses.replace(fitted, **self._improvements(fitted, pilot))
         law = fitted._law(pilot.model)
+        probabilities = fitted.probabilities
+        if probabilities is None:
+            probabilities = fit.as_written(pilot.model, law.probabilities)
         return dataclasses.replace(
             fitted,
             lifetime=law.lifetime,
             shift=0.0 if fitted.shift is None else fitted.shift,
-            probabilities=fitted.probabilities or fit.as_written(pilot.model, law.probabilities),
+            probabilities=probabilities,
         )
 
     def _improvements(self, current: "Importance", pilot: Pilot) -> dict[str, Any]:

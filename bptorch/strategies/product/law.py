@@ -42,7 +42,7 @@ def _checked(equation: Equation, given: Any) -> tuple[float, ...]:
     count = len(equation.terms)
     if given is None:
         return tuple(1 / count for _ in equation.terms)
-    values = as_array(given) if count or len(given) else np.ones(0)
+    values = as_array(given) if count or np.size(given) else np.ones(0)
     is_law = values.shape == (count,) and (values > 0).all()
     if not is_law or (count and abs(values.sum() - 1) > 1e-6):
         labels = ", ".join(term.label for term in equation.terms)

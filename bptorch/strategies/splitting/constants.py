@@ -1,9 +1,9 @@
-"""Every tuning constant of `Splitting`, with what it trades off. None of them can bias a result."""
+"""The tuning constants of `Splitting`, with what each trades off. None can bias a result."""
 
 #: Samples of each term in a group, so that a small run knows each term's share of its error. One
 #: will do for a term that pilot trees have shown to be weak.
 LEAST_PER_GROUP = 2
-#: That one's importance is at least this, though a large group would sample it far less often.
+#: The least importance of a weak term's sample, where a small group takes it above its rate.
 LEAST_ROOT_IMPORTANCE = 1 / 8
 
 # The times of branchings
@@ -26,7 +26,7 @@ LEAST_GENERATION = 16
 #: Numbers in a generation, up to which marked and unmarked particles are one batch. All then
 #: estimate both `u` and `Du`, which doubles their arithmetic and halves their overhead.
 SMALL_GENERATION = 2**15
-#: That of a particle which has left the domain. Its ghosts may not have.
+#: Added to a child's size in a domain, so that it still branches if only its ghosts survive.
 IMPORTANCE_OF_THE_DEAD = 0.05
 
 # First rates, from the sizes of the terms

@@ -77,6 +77,7 @@ def adapted(given: Sequence[Tuning], pilot: Pilot) -> list[Tuning]:
             tuning._replace(
                 pathwise=pathwise,
                 rates=tuple(rates),
+                series_diverges=pilot.series_diverges,
                 clocks=clocks,
                 g_jumps=g_jumps(pilot.paths, unknown),
             )

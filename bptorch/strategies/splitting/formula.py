@@ -29,7 +29,7 @@ from torch import Tensor
 
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.segment import GradientWeight, Segment, TermValue
-from bptorch.paths.sobol import Source
+from bptorch.paths.sobol import RandomSource
 from bptorch.paths.step_noise import Families
 from bptorch.problems.model import Equation
 from bptorch.problems.terms import Term
@@ -105,7 +105,7 @@ class Formula:
         """The unknown's equation, with like terms as one."""
         return self.kernel.model.merged.equations[self.unknown]
 
-    def terminal_term(self, particles: Particles, source: Source) -> Estimates:
+    def terminal_term(self, particles: Particles, source: RandomSource) -> Estimates:
         """`exp(a r) E[g(X_T)]` and its gradient, from one antithetic pair of paths."""
         kind, a = particles.kind, self._a(particles.x)
         segment = self._advance(particles, None, source, True, 0.0 if a is None else a)
@@ -133,7 +133,12 @@ class Formula:
         )
 
     def sample_integral(
-        self, index: int, parents: Particles, q: Tensor | None, source: Source, antithetic: bool
+        self,
+        index: int,
+        parents: Particles,
+        q: Tensor | None,
+        source: RandomSource,
+        antithetic: bool,
     ) -> IntegralSample:
         """`(1 / q) exp(a s) / p(s) c_l(t + s, X_s)` for term `index`; `q = None` stands for 1."""
         term = self.equation.terms[index]
@@ -164,7 +169,7 @@ class Formula:
         )
 
     def branching_time(
-        self, index: int, particles: Particles, source: Source
+        self, index: int, particles: Particles, source: RandomSource
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """A time `s` in `(0, r)` for each family, `exp(a s) / p(s)`, and any clock's slowness.
 
@@ -222,7 +227,7 @@ class Formula:
         self,
         particles: Particles,
         s: Tensor | None,
-        source: Source,
+        source: RandomSource,
         antithetic: bool,
         rate: Tensor | float | None = None,
     ) -> Segment:

@@ -64,11 +64,11 @@ class Intensity:
         Each layer comes with the children that its families would expect at an importance of 1.
         """
         importances, shares_of_room = [], []
-        for particles, births in generation:
-            importances.append(particles.importance.minimum(particles.offspring_cap / births))
+        for particles, children in generation:
+            importances.append(particles.importance.minimum(particles.offspring_cap / children))
             free = self._kernel.room(particles.kind.unknown) - self._particles_held
             allowed = max(constants.ROOM_SHARE * free, constants.LEAST_GENERATION)
-            with_ghosts = 2 / allowed * particles.per_particle(importances[-1] * births).sum()
+            with_ghosts = 2 / allowed * particles.per_particle(importances[-1] * children).sum()
             shares_of_room.append(with_ghosts)
         if not importances:
             return []

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 from bptorch.strategies.allocation import Part, allocated
 from bptorch.strategies.base import Batch, Pilot
-from bptorch.strategies.sizing import batch_capacity, power_of_two, sobol_group
+from bptorch.strategies.sizing import PATHS_PER_ROOT, batch_capacity, power_of_two, sobol_group
 from bptorch.strategies.splitting import constants
 from bptorch.strategies.splitting.first_rates import least_root_rate
 from bptorch.strategies.splitting.particles import Particles
-from bptorch.strategies.splitting.roots import PATHS_PER_ROOT, Roots
+from bptorch.strategies.splitting.roots import Roots
 from bptorch.strategies.splitting.trees import Branching
 from bptorch.strategies.splitting.tuning import Tuning
 
@@ -67,9 +67,8 @@ def improve(
                 first, tunings = _in_frames(first, pilot), _in_frames(tunings, pilot)
         else:
             trees = min(size, capacity())
-        per_point = math.ceil(min(run / len(pilot.paths.query), 2**40))
         groups = max(constants.PILOT_GROUPS, 2 * len(pilot.points))
-        group = min(sobol_group(per_point), power_of_two(trees / groups))
+        group = min(sobol_group(pilot.trees_per_point(run)), power_of_two(trees / groups))
         batches = (pilot.batch(trees, group, unknown) for unknown in pilot.model.unknowns)
         measurements = [measure(pilot, batch, tunings) for batch in batches]
         tunings = [_retuned(pilot, k, first[k], each) for k, each in enumerate(measurements)]

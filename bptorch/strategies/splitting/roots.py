@@ -24,8 +24,6 @@ from bptorch.strategies.splitting.particles import Estimates, Kind, Particles
 from bptorch.strategies.splitting.trees import Branching, Folded, SplitTrees
 from bptorch.strategies.splitting.tuning import Tuning
 
-PATHS_PER_ROOT = 2  # an antithetic pair
-
 
 def samples_per_group(rate: float, group: int) -> int:
     """The power of two nearest to `rate * group`, up to the group's size."""

@@ -11,8 +11,8 @@ from bptorch.diagnostics.shares import Share
 from bptorch.diagnostics.survey import Survey
 from bptorch.statistics.samples import Samples
 from bptorch.strategies.base import Batch, Pilot, Strategy
-from bptorch.strategies.pathwise import smoothness_of_g
-from bptorch.strategies.sizing import sobol_group
+from bptorch.strategies.pathwise import g_has_kink
+from bptorch.strategies.sizing import PATHS_PER_ROOT, sobol_group
 from bptorch.strategies.splitting import roots
 from bptorch.strategies.splitting.constants import RATE_UNDER_AUTOGRAD
 from bptorch.strategies.splitting.first_rates import adapted, first_tunings
@@ -37,7 +37,7 @@ class Splitting(Strategy):
     tuning: Any = None
 
     differentiable = True
-    paths_per_root = roots.PATHS_PER_ROOT
+    paths_per_root = PATHS_PER_ROOT
 
     def group_size(self, trees: int) -> int:
         return sobol_group(trees)
@@ -79,6 +79,5 @@ def _for_autograd(batch: Batch, unknown: int, tuning: Tuning) -> Tuning:
             least, T = RATE_UNDER_AUTOGRAD / len(rates), model.horizon
             floor = Rates(2 * least, least / T, least / math.sqrt(T), least / T, 0.0)
             rates[index] = Rates(*map(max, rates[index], floor))
-    x = batch.points.x[:1].expand(4, -1)
-    pathwise = tuning.pathwise and not smoothness_of_g(model, unknown, x).kink
+    pathwise = tuning.pathwise and not g_has_kink(model, unknown, batch.points.x)
     return tuning._replace(pathwise=pathwise, rates=tuple(rates))

@@ -17,7 +17,7 @@ from torch import Tensor
 from bptorch.paths.budget import particle_size
 from bptorch.paths.indexing import join, sum_by, take
 from bptorch.paths.kernel import Kernel
-from bptorch.paths.sobol import Source
+from bptorch.paths.sobol import RandomSource
 from bptorch.strategies.splitting.constants import SMALL_GENERATION
 from bptorch.strategies.splitting.formula import (
     Formula,
@@ -103,7 +103,7 @@ class SplitTrees:
         self.intensity = Intensity(kernel, tunings)
         self.layers: list[Layer] = []
 
-    def with_terminal_term(self, particles: Particles, source: Source) -> Particles:
+    def with_terminal_term(self, particles: Particles, source: RandomSource) -> Particles:
         """The particles with the first part of their `U`, and the importance that it shows."""
         term = self.formulas[particles.kind.unknown].terminal_term(particles, source)
         growth = self.growths[particles.kind.unknown]
@@ -113,7 +113,9 @@ class SplitTrees:
         importance = particles.importance * excess
         return dataclasses.replace(particles, terminal_term=term, importance=importance)
 
-    def branch(self, parents: Particles, index: int, q: Tensor | None, source: Source) -> Branching:
+    def branch(
+        self, parents: Particles, index: int, q: Tensor | None, source: RandomSource
+    ) -> Branching:
         """One sample of term `index` for each parent, of the `q` expected; `None` at the root."""
         formula, work = self.formulas[parents.kind.unknown], self.kernel.budget.work
         antithetic = self.intensity.is_antithetic(

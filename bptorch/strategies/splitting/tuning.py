@@ -51,7 +51,7 @@ class Tuning(NamedTuple):
     frame: Frame | None = None
 
 
-# Release 76524ee stored these fields under other names, and lacked the last three.
+# Release 76524ee used these names, and had no `clocks`, `g_jumps` or `frame`.
 _OLD_NAMES = {"shift": "linear_rate", "score": "typical_weight", "frugal": "series_diverges"}
 
 

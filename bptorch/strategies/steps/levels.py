@@ -9,8 +9,9 @@ The second `D_L` removes an error of the first order in the step. Whatever the o
 `Y_L - Y_(L-1) = 2 D_L - D_(L-1)` fall geometrically, and the last two bound the bias.
 
 The estimate may instead be a single `P_l`, of which two `D` only measure the bias. If the user has
-fixed the step, those are the next two. If twins part, as where `sigma` has a root, a `D` is nearly
-as noisy as a `P`. Then `l` is deep, and the bias is followed down from two that are cheap.
+fixed the step, those are the next two. If the fine and coarse paths drift apart, as where
+`sigma = sqrt(x)` reaches 0, a `D` is nearly as noisy as a `P`. Then `l` is large, and the bias is
+extrapolated from two coarser `D`.
 """
 
 import dataclasses

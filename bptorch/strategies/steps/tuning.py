@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bptorch.paths.budget import particle_size
 from bptorch.statistics.bias import SLOWEST
 from bptorch.strategies.allocation import Part, allocated, total
 from bptorch.strategies.base import Pilot, Strategy
@@ -39,8 +38,8 @@ STRETCH = 16
 #: The numbers that a batch works through, in a second or two. It may always have so many numbers at
 #: its roots that the overhead of a step does not show.
 LARGEST_BATCH, FULL_STEP = 4e8, 2**20
-#: Twins part if a halving leaves this share of the variance of their difference. Half is usual.
-PARTING = 0.65
+#: Fine and coarse paths drift apart if a halving leaves this share of `Var D`. Half is usual.
+SLOW_VARIANCE_DECAY = 0.65
 #: For a single deep level: the bias that is aimed at, in standard errors of the run, and the shares
 #: of its work that go to the two levels that measure it.
 DEEP_BIAS, MEASURING_SHARES = 0.5, (0.04, 0.1)
@@ -104,7 +103,9 @@ class Search:
         if keeps_steps:
             return levels, levels.trees_with_graph
         stretched = min(self.capacity * min(pilot.model.steps_in_a_move(), STRETCH), MOST_TREES)
-        in_time = max(LARGEST_BATCH / self._numbers(work), FULL_STEP / self._numbers(1))
+        in_time = max(
+            LARGEST_BATCH / self.pilot.in_numbers(work), FULL_STEP / self.pilot.in_numbers(1)
+        )
         return levels, power_of_two(min(max(self.capacity, stretched), in_time))
 
     def _plan(self, is_given: bool) -> _Plan:
@@ -132,8 +133,8 @@ class Search:
         mean = float(np.abs(self.found[-1].u).min())
         needed = self.pilot.expected_trees(tree.variance, mean, tree.work)
         # The overhead of the first rounds' steps is worth about one full batch.
-        in_time = self.most_work / self._numbers(tree.work)
-        in_time /= 1 + FULL_STEP / self._numbers(1) / in_time
+        in_time = self.most_work / self.pilot.in_numbers(tree.work)
+        in_time /= 1 + FULL_STEP / self.pilot.in_numbers(1) / in_time
         return max(min(needed, in_time), 1.0)
 
     def _stderr(self, tree: Part) -> float:
@@ -155,12 +156,14 @@ class Search:
         return min(max(self.found[m].size(-1 / 2) / self.found[m - 1].size(1 / 2), 1 / 2), SLOWEST)
 
     def _one_deep_level(self) -> _Plan | None:
-        """If twins part, and the pilot has gone past the last level whose mean it resolves."""
+        """If `Var D` falls slowly, and the pilot has passed the last level that it resolves."""
         m, rho = self._last_resolved(), self._ratio()
         if m is None or m + 1 == len(self.found):
             return None
         before, last, after = self.found[m - 1 : m + 2]
-        if self.found[-1].D.variance < before.D.variance * PARTING ** (len(self.found) - m):
+        if self.found[-1].D.variance < before.D.variance * SLOW_VARIANCE_DECAY ** (
+            len(self.found) - m
+        ):
             return None
         variance = float(np.mean([level.P.variance for level in self.found[m - 1 :]]))
         best, least_error = None, math.inf
@@ -177,18 +180,17 @@ class Search:
                 break
         return best
 
-    def _numbers(self, work: float) -> float:
-        return work * particle_size(self.pilot.model.dim)
-
     def _can_go_on(self) -> bool:
         """Whether a batch can bear one more level."""
-        return self._numbers(2 * self.found[-1].D.work) * PILOT_TREES[0] < 4 * LARGEST_PILOT
+        return self.pilot.in_numbers(2 * self.found[-1].D.work) * PILOT_TREES[0] < 4 * LARGEST_PILOT
 
     def _trees(self) -> int:
         """For the pilot of the next level."""
-        share = PILOT_SHARE * self._numbers(self.work * self.run) if self.work else 0.0
+        share = PILOT_SHARE * self.pilot.in_numbers(self.work * self.run) if self.work else 0.0
         numbers = min(max(FIRST_PILOT, share), LARGEST_PILOT)
-        trees = min(numbers / self._numbers(3 * self.found[-1].P.work), self.run / 8, self.capacity)
+        trees = min(
+            numbers / self.pilot.in_numbers(3 * self.found[-1].P.work), self.run / 8, self.capacity
+        )
         return power_of_two(min(max(trees, PILOT_TREES[0]), PILOT_TREES[1]))
 
     def _measure(self, trees: int) -> None:
@@ -225,8 +227,7 @@ class Search:
         for place, weight in zip((-2, -1), weights, strict=True):
             parts[place] = parts[place]._replace(variance=weight * parts[place].variance)
         for _ in range(2):  # the size of the run and the least rate depend on each other
-            per_point = math.ceil(min(self.run / len(self.pilot.paths.query), 2**40))
-            least = 1 / group_size(self.strategy, per_point)
+            least = 1 / group_size(self.strategy, self.pilot.trees_per_point(self.run))
             best = allocated(base, parts, [least] * len(parts))
             tree = total([base, *best])
             self.run, self.work = self._trees_in_run(tree), tree.work

@@ -18,19 +18,59 @@ from bptorch.strategies.guided import constants
 from bptorch.strategies.guided.centre import Guess
 from bptorch.strategies.guided.formula import Formula
 from bptorch.strategies.guided.guessing import FAR, with_fitted_guess
+from bptorch.strategies.guided.majorant import nonlinear_growth
+from bptorch.strategies.guided.nonlinearity import nonlinearities
 from bptorch.strategies.guided.paths import Paths
-from bptorch.strategies.guided.trees import formulas, nonlinearities
-from bptorch.strategies.guided.tuning import Grid, Own, Tuning
-from bptorch.strategies.guided.walks import Walk
+from bptorch.strategies.guided.trees import formulas
+from bptorch.strategies.guided.tuning import Grid, Tuning, UnknownTuning
+from bptorch.strategies.guided.walks import RecordedWalk
 from bptorch.strategies.pathwise import g_jumps, pathwise_is_safe
 
 
-def first_tuning(pilot: Pilot) -> Tuning:
+def first_tuning(pilot: Pilot) -> tuple[Tuning, bool]:
+    """A tuning that no trial has tested, and whether it diverges at all the pilot's points."""
+    return _converging(pilot, _linearisation(pilot))
+
+
+def most_children(pilot: Pilot) -> int:
+    """The most children that one remainder needs."""
+    return max(1, *(f.degree * len(f.children) for f in nonlinearities(pilot.model)))
+
+
+def _converging(pilot: Pilot, first: Tuning) -> tuple[Tuning, bool]:
+    """Exact trees if `f` is a polynomial and their series converges, and else levels."""
+    remainders = constants.FIRST_OFFSPRING / most_children(pilot)
+    unknowns = tuple(own._replace(rates=(constants.FIRST_RATE,)) for own in first.unknowns)
+    per_cell = constants.CELL_WORK * pilot.model.move_cost()
+    if isinstance(pilot.model, DefectModel):
+        per_cell += constants.SURROGATE_WORK * max(
+            each.call.cost for each in pilot.model.surrogates
+        )
+        remainders = constants.FEWEST_OFFSPRING / most_children(pilot)
+        first = first.with_cells(min(first.grid.cells, constants.CELLS_WITH_SURROGATE))
+    work = first.grid.cells * per_cell
+    exact = first._replace(
+        unknowns=unknowns, paths=constants.FIRST_PATHS, remainders=remainders, work=work
+    )
+    last = constants.FIRST_LEVELS if pilot.has_error_bar else constants.LABEL_LEVELS
+    cut = exact._replace(is_exact=False).with_levels(last)
+    steadier = exact._replace(paths=constants.STEADY_PATHS)
+    candidates = [exact, steadier, cut] if pilot.model.is_polynomial else [cut]
+    fewest, best = math.inf, cut
+    for tuning in candidates:
+        blow_ups = np.isinf(nonlinear_growth(pilot.paths, tuning)).mean()
+        if blow_ups < fewest:
+            fewest, best = blow_ups, tuning
+        if not blow_ups:
+            break
+    return (cut.with_levels(1), True) if fewest == 1 else (best, False)
+
+
+def _linearisation(pilot: Pilot) -> Tuning:
     """A guess, the usual slopes, and a number of cells. It has no levels yet."""
     grid = grid_of(pilot.survey, cells=1)
-    unknowns = (Own(Guess(grid.span, [(0.0, 1.0, -FAR, FAR, 0.0)] * 2)),) * len(
-        pilot.model.unknowns
-    )
+    g_itself = Guess(grid.span, [(0.0, 1.0, -FAR, FAR, 0.0)] * 2)
+    unknowns = (UnknownTuning(g_itself),) * len(pilot.model.unknowns)
     tuning = adapted(Tuning(grid, unknowns, is_exact=True), pilot)
     fs = nonlinearities(pilot.model)
     if not any(f.reads for f in fs):
@@ -43,7 +83,7 @@ def first_tuning(pilot: Pilot) -> Tuning:
         for _ in range(2 if any(f.is_steered for f in fs) else 1):
             tuning = with_fitted_guess(pilot, tuning)
     each = formulas(pilot.kernel(), tuning)
-    walks = [Walk.of(formula, pilot.paths.start) for formula in each]
+    walks = [RecordedWalk.of(formula, pilot.paths.start) for formula in each]
     cells = max(_cells(*pair) for pair in zip(each, walks, strict=True))
     slopes = [_slopes(*pair) for pair in zip(each, walks, strict=True)]
     return _with_slopes(tuning, slopes, [f.a_0 for f in fs]).with_cells(cells)
@@ -94,7 +134,7 @@ def _thetas(formula: Formula, paths: Paths, b: Tensor) -> Tensor:
     return torch.linalg.vector_norm(theta, dim=-1).nan_to_num(0.0, 0.0, 0.0)
 
 
-def _slopes(formula: Formula, walk: Walk) -> tuple[float, float, float, float]:
+def _slopes(formula: Formula, walk: RecordedWalk) -> tuple[float, float, float, float]:
     """The least, the largest and the mean `a`, and the largest `|theta|`, before any cut."""
     a, thetas = [walk.end.x.new_zeros(1)], [walk.end.x.new_zeros(1)]
     uncut = dataclasses.replace(formula, own=formula.own._replace(usual_slopes=(-FAR, FAR, FAR)))
@@ -121,7 +161,7 @@ def _with_slopes(
     return tuning._replace(unknowns=tuple(unknowns))
 
 
-def _cells(formula: Formula, walk: Walk) -> int:
+def _cells(formula: Formula, walk: RecordedWalk) -> int:
     """The fewest cells within which the slopes change by no more than `CONTRACTION` allows."""
     count = len(walk.cells)
     for cells in (1, 2, 3, 6):
@@ -132,7 +172,7 @@ def _cells(formula: Formula, walk: Walk) -> int:
     return math.ceil(min(needed, constants.MOST_CELLS / 2))
 
 
-def _change(formula: Formula, walk: Walk, lag: int) -> float:
+def _change(formula: Formula, walk: RecordedWalk, lag: int) -> float:
     """`T |change of a| + sqrt(T) |change of theta|` over so many cells, in root mean square."""
     of_a, of_theta = [], []
     diffusion, place = formula.f.equation.diffusion, formula.kernel.place
