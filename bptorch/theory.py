@@ -15,7 +15,7 @@ import numpy as np
 from scipy import integrate, optimize, special
 
 from bptorch.errors import ProblemError, positive_number, real_number, whole_number
-from bptorch.expressions.field import as_array
+from bptorch.expressions.arrays import as_array
 from bptorch.strategies.product import lifetimes
 from bptorch.strategies.product.lifetimes import PAPER_LIFETIME
 

@@ -14,8 +14,9 @@ from torch import Tensor
 
 from bptorch.diagnostics.pilot_paths import PilotPaths
 from bptorch.expressions import field as fields
-from bptorch.expressions.field import COMPARISONS, Field
+from bptorch.expressions.field import Field
 from bptorch.expressions.function import Function
+from bptorch.expressions.operations import COMPARISONS
 from bptorch.problems.model import Model
 
 CELLS = 2048  # of the grid, so that a thousandth of the time holds two of them

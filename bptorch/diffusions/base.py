@@ -45,13 +45,13 @@ class Diffusion(ABC):
         """
 
     def coefficients(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        """`mu` and `sigma` at the points; only surrogates and domains need them.
+        """`mu` and `sigma` at the points; only surrogates, learning and domains need them.
 
         `mu` and a diagonal `sigma` broadcast to `(n, d)`. A full `sigma` has three axes,
         `(n or 1, d, d)`.
         """
         raise ProblemError(
-            f"{type(self).__name__} cannot be used with surrogate=. "
+            f"{type(self).__name__} cannot be used with surrogate=, learning or a domain. "
             "Give it a coefficients() method."
         )
 

@@ -76,6 +76,8 @@ class OrnsteinUhlenbeck(ConstantSigma):
         if self._needs_cholesky:
             factor = self._cholesky(exponent, x)
             position = torch.addcmul(centre, times(factor, z), dt.sqrt()[:, None])
+            if not gradient:
+                return Move(position)
             return Move(position, solve_transposed(factor, z) * decay, dt.rsqrt(), pullback)
         spread = (dt[:, None] * mean_decay(2 * exponent)).sqrt()
         position = self.constant_sigma.step(centre, z, spread)

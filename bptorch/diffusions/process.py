@@ -16,14 +16,14 @@ from torch import Tensor
 from bptorch.diffusions.base import Diffusion, Move, Normal
 from bptorch.diffusions.volatility import is_singular, solve_transposed, transposed
 from bptorch.errors import ProblemError
-from bptorch.expressions.callables import argument_names
+from bptorch.expressions.callables import POSITIONS, argument_names
 from bptorch.expressions.field import Shape
 from bptorch.expressions.function import Function
 from bptorch.expressions.namespace import Namespace
 from bptorch.expressions.smoothness import trace
 
 P = TypeVar("P", bound="Process")
-Uniform = Callable[[int], Tensor]  # so many independent ones
+Uniform = Callable[[int], Tensor]  # from n to n independent uniforms on (0, 1)
 
 
 class Process(Diffusion):
@@ -132,6 +132,12 @@ class Process(Diffusion):
         """The attribute `name` as a function with one of `shapes`, which `may_read` "t" or "tx"."""
         source = getattr(self, name)
         if may_read == "t" and len(argument_names(source)) == 1:
+            (argument,) = argument_names(source)
+            if argument == "S" or argument.lower() in POSITIONS:
+                raise ProblemError(
+                    f"The {name} of {self.class_name()} may depend on t alone, and takes "
+                    f"{argument}. Use FrozenDrift or Euler, with a function of (t, x)."
+                )
             source = _OfTime(source)
         function = names.function(f"the diffusion's {name}", source, shapes)
         if function.field.varies and (

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from bptorch.errors import BptorchError, ProblemError, ReliabilityWarning
-from bptorch.expressions.field import ANY, COMPLEX, Shape
+from bptorch.expressions.arrays import COMPLEX
+from bptorch.expressions.field import ANY, Shape
 from bptorch.settings import EAGER_NETWORKS, refuse_tangent
 
 TIMES = {"t", "s", "time", "tau"}

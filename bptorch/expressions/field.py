@@ -16,75 +16,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bptorch.errors import ProblemError, brief
+from bptorch.errors import ProblemError
+from bptorch.expressions.arrays import as_array
+from bptorch.expressions.operations import REDUCTIONS, compute
 from bptorch.settings import refuse_tangent
 
 Shape = tuple[int, ...]
 SOLUTION = ("u", "Du")  # the leaves that stand for an unknown and its gradient
 ANY = -1  # a length that is not known yet
-COMPLEX = (
-    "Only real equations are solved. Write u = a + ib as a system: f = (p + iq) u becomes "
-    "nonlinearity={'a': 'p * a - q * b', 'b': 'q * a + p * b'}, with a terminal value for each."
-)
 
 
-def _indicator(compare: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor, Tensor], Tensor]:
-    return lambda a, b: compare(a, b).to(a.dtype)
-
-
-def _matrix_times_vector(_: None, matrix: Tensor, vector: Tensor) -> Tensor:
-    if matrix.dim() > 2:  # one matrix for each point
-        return (matrix @ vector[..., None])[..., 0]
-    return vector @ matrix.mT
-
-
-def _stacked(axis: int, *entries: Tensor) -> Tensor:
-    """Each entry stays in one piece in memory. Loops over a short last axis would be slow."""
-    entries = torch.broadcast_tensors(*entries)
-    if axis == -1 or entries[0].dim() < 2:
-        return torch.stack(entries).movedim(0, axis)
-    return torch.stack([entry.mT for entry in entries]).movedim(-1, 0)
-
-
-_OF_TORCH = """sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh arccosh arctanh exp log sqrt
-    abs sign floor erf erfc sigmoid"""
-FUNCTIONS: dict[str, Callable[..., Tensor]] = {
-    **{name: getattr(torch, name) for name in _OF_TORCH.split()},
-    "softplus": lambda a: torch.logaddexp(a, a.new_zeros(())),
-}
-COMPARISONS = {
-    "<": torch.lt, "<=": torch.le, ">": torch.gt, ">=": torch.ge, "==": torch.eq, "!=": torch.ne,
-}  # fmt: skip
-_ELEMENTWISE: dict[str, Callable[..., Tensor]] = {
-    **FUNCTIONS,
-    **{symbol: _indicator(compare) for symbol, compare in COMPARISONS.items()},
-    "+": torch.add,
-    "*": torch.mul,
-    "/": torch.div,
-    "^": torch.pow,
-    "maximum": torch.maximum,
-    "minimum": torch.minimum,
-    "where": lambda condition, a, b: torch.where(condition != 0, a, b),
-}
-REDUCTIONS: dict[str, Callable[..., Tensor]] = {
-    "sum": lambda a: a.sum(-1),
-    "mean": lambda a: a.mean(-1),
-    "prod": lambda a: a.prod(-1),
-    "norm": lambda a: torch.linalg.vector_norm(a, dim=-1),
-    "norm2": lambda a: (a * a).sum(-1),
-    "max": lambda a: a.amax(-1),
-    "min": lambda a: a.amin(-1),
-}
-# Operations that take the field's `data` first.
-_WITH_DATA: dict[str, Callable[..., Any]] = {
-    "power": lambda exponent, a: a**exponent,
-    "index": lambda index, a: a[..., index],
-    "slice": lambda entries, a: a[..., slice(*map(int, entries.split(":")))],
-    "lift": lambda axes, a: a[(..., *[None] * axes)],
-    "stack": _stacked,
-    "matvec": _matrix_times_vector,
-    "call": lambda function, *args: function(*args),
-}
 _ON_FLOATS = {"+": operator.add, "*": operator.mul}
 
 
@@ -130,9 +71,7 @@ class Field:
         """This node's value from those of its arguments."""
         if self.op == "sqrt" and self.args[0].op == "maximum" and not args[0].requires_grad:
             return args[0].rsqrt().reciprocal()  # a CPU's sqrt is ten times slower at exact zeros
-        if self.op in _WITH_DATA:
-            return _WITH_DATA[self.op](self.data, *args)
-        return (_ELEMENTWISE.get(self.op) or REDUCTIONS[self.op])(*args)
+        return compute(self.op, self.data, *args)
 
     def nodes(self) -> list["Field"]:
         """Every distinct node of the graph, each after its arguments."""
@@ -175,24 +114,6 @@ def constant(value: Any) -> Field:
         value = array.item()
     _require_finite(math.isfinite(value))
     return node("constant", data=float(value))
-
-
-def as_array(value: Any) -> np.ndarray:
-    """A float64 copy of a number, list, array or tensor of real numbers."""
-    refuse_tangent(value)
-    hint = ""
-    try:
-        if isinstance(value, Tensor):
-            value = value.detach().cpu()
-            value = value.resolve_conj().numpy() if value.is_complex() else value.double().numpy()
-        array = np.asarray(value)
-        if array.dtype.kind in "iuf" and array.size:
-            return np.array(array, dtype=np.float64, order="C")
-        if array.dtype.kind == "c":
-            hint = f" {COMPLEX}"
-    except (TypeError, ValueError, RuntimeError):
-        pass
-    raise ProblemError(f"{brief(value)} is not a real number or a rectangular array of them.{hint}")
 
 
 def _require_finite(finite: bool) -> None:
@@ -329,10 +250,10 @@ def substitute(
             built[old] = replace(old)
         elif (new := rebuild(old, args)) is not None:
             built[old] = new
+        elif old.op == "lift":  # `apply` adds the axes again, for the new shapes
+            built[old] = args[0]
         elif args == old.args:
             built[old] = old
-        elif old.op == "lift":
-            built[old] = args[0]
         elif old.op in REDUCTIONS:
             built[old] = reduce(old.op, *args)
         elif old.op == "index":

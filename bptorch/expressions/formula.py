@@ -17,7 +17,8 @@ import numpy as np
 from bptorch.errors import ProblemError
 from bptorch.expressions import field as fields
 from bptorch.expressions import polynomial as polynomials
-from bptorch.expressions.field import COMPARISONS, Field
+from bptorch.expressions.field import Field
+from bptorch.expressions.operations import COMPARISONS
 from bptorch.expressions.polynomial import Polynomial, as_field, has_unknowns, lift, monomials
 from bptorch.expressions.syntax import Node
 from bptorch.expressions.vocabulary import WORDS, require_arguments, usual_name
@@ -63,8 +64,12 @@ class Evaluator:
             return self.lookup(tree.value)
         if tree.kind == "index":
             tree = self._call_in_brackets(tree) or tree
-        if tree.kind == "power" and _is_norm(tree.children[0]):
-            return self._power_of_norm(*tree.children)
+        if tree.kind == "power":
+            base, exponent = tree.children
+            if base.kind == "index":
+                base = self._call_in_brackets(base) or base
+            if _is_norm(base):
+                return self._power_of_norm(base, exponent)
         values = [self.evaluate(child) for child in tree.children]
         for place, child in enumerate(tree.children):
             if self.as_written and has_unknowns(values[place]) and _is_opaque(tree, place, values):
@@ -113,14 +118,17 @@ class Evaluator:
         if not has_unknowns(vector):
             return lift(fields.sliced(as_field(vector), entries))
         if len(entries) > polynomials.MAX_ROWS:
-            raise polynomials.too_large()
+            raise ProblemError(
+                f"A slice of a gradient may have {polynomials.MAX_ROWS} entries at most. Use "
+                "dot(b, Du), with zeros and ones in b."
+            )
         return self._list([self.coordinate(vector, entry) for entry in entries])
 
     def coordinate(self, vector: Polynomial, entry: int) -> Polynomial:
         """`vector[entry]`."""
         if not has_unknowns(vector):
             return lift(fields.index(as_field(vector), entry))
-        has_gradient = any(f.kind == "vector" for m in monomials(vector) for f in m.factors)
+        has_gradient = any(m.has_bare_gradient for m in monomials(vector))
         if has_gradient and not -self.dim <= entry < self.dim:
             raise ProblemError(
                 f"Index {entry} is out of range: entries run from 0 to {self.dim - 1}."
@@ -257,7 +265,7 @@ def _is_opaque(tree: Node, place: int, values: list[Polynomial]) -> bool:
 
 
 def _is_norm(tree: Node) -> bool:
-    return tree.kind == "call" and tree.value == "norm"
+    return tree.kind == "call" and usual_name(tree.value) == "norm"
 
 
 def _logical(symbol: str, values: list[Polynomial]) -> Polynomial:

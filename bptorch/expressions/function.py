@@ -13,7 +13,8 @@ from torch import Tensor
 from bptorch.errors import ProblemError
 from bptorch.expressions import overflow
 from bptorch.expressions.alarms import is_quiet
-from bptorch.expressions.field import COMPARISONS, SOLUTION, Field
+from bptorch.expressions.field import SOLUTION, Field
+from bptorch.expressions.operations import COMPARISONS
 
 Normals = Callable[[int, int], Tensor]  # (rows, columns) -> independent standard normals
 Leaves = Mapping[tuple[str, str], Tensor]  # ("u" or "Du", an unknown's name) -> its values
@@ -87,13 +88,14 @@ class Function:
             (n.op, args, n.data, n.shape, n.varies, n.key, n.reads_solution)
             for n, args, _ in self._steps
         ]
-        return {"name": self.name, "steps": steps}
+        return {"name": self.name, "steps": steps, "reads": (self.reads_t, self.reads_x)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         nodes: list[Field] = []
         for op, args, *rest in state["steps"]:
             nodes.append(Field(op, tuple(nodes[arg] for arg in args), *rest))
         Function.__init__(self, state["name"], nodes[-1])
+        self.reads_t, self.reads_x = state["reads"]  # a section of `f` has those of `f`
 
     def __call__(self, t: Tensor, x: Tensor, normals: Normals | None = None) -> Tensor:
         """The values, with no batch axis if they are constant.
@@ -164,7 +166,7 @@ class Function:
             raise _nan_from_solution(self.name, there, cause)
 
     def _require_indifferent(self, values: Tensor, arguments: _Arguments) -> None:
-        """Raise unless the values are the same wherever beyond the range the truth may lie."""
+        """Raise if the values change once what over- or underflowed is put at the dtype's limit."""
         if self._is_random:
             return
         with torch.no_grad():
@@ -189,9 +191,9 @@ class Function:
             return self._cast(0, self.field, like.dtype, like.device)
         return self.unchecked(like, like)
 
-    def unchecked(self, t: Tensor, x: Tensor, normals: Normals | None = None) -> Tensor:
+    def unchecked(self, t: Tensor, x: Tensor) -> Tensor:
         """The values, finite or not."""
-        return self._evaluate(_Arguments(t, x, normals), x.dtype, None)
+        return self._evaluate(_Arguments(t, x, None), x.dtype, None)
 
     def _evaluate(self, arguments: _Arguments, dtype: torch.dtype, hook: _Hook | None) -> Tensor:
         """Run the steps in `dtype`. Callables still get the dtype of `x`."""

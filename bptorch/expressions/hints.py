@@ -40,7 +40,7 @@ def unknown_function(name: str, values: Sequence[str], unknowns: Sequence[str]) 
     return _error("function", name, hint, WORDS)
 
 
-def unknown_value(name: str, values: Sequence[str], unknowns: Sequence[str]) -> ProblemError:
+def undefined_name(name: str, values: Sequence[str], unknowns: Sequence[str]) -> ProblemError:
     """The error for a name that is neither built in, an unknown nor a param."""
     return _error("name", name, _hint(name, values, unknowns), values)
 

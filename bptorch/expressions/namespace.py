@@ -95,13 +95,13 @@ class Namespace:
     def _is_value(self, name: str) -> bool:
         return name in self._values or name in self._params
 
-    def _by_custom(self, name: str) -> Polynomial:
+    def _conventional_value(self, name: str) -> Polynomial:
         """The value of a name that the problem has not taken for itself, such as `e` or `u_x`."""
         if name in CONSTANTS:
             return lift(CONSTANTS[name])
         if self.dim == 1 and name.endswith("_x") and name[:-2] in self.unknowns:
             return self._evaluator.coordinate(self._values[f"D{name[:-2]}"], 0)
-        raise hints.unknown_value(name, self._names, self.unknowns)
+        raise hints.undefined_name(name, self._names, self.unknowns)
 
     def _unknown_function(self, name: str) -> ProblemError:
         return hints.unknown_function(name, self._names, self.unknowns)
@@ -123,7 +123,7 @@ class Namespace:
         if name in self._values:
             return self._values[name]
         if name not in self._params:
-            return self._by_custom(name)
+            return self._conventional_value(name)
         if name in self._open:
             circle = " -> ".join([*self._open, name])
             raise ProblemError(f"Params are defined in a circle: {circle}.")
@@ -237,7 +237,9 @@ class Namespace:
 
     def _only_entry(self, vector: Polynomial) -> Polynomial:
         """A vector of length 1 as a scalar, so that `Du` needs no index when d = 1."""
-        if self.dim > 1 and any(m.coefficient.shape != (1,) for m in monomials(vector)):
+        terms = monomials(vector)
+        is_longer = any(m.has_bare_gradient or m.coefficient.shape not in ((), (1,)) for m in terms)
+        if self.dim > 1 and is_longer:
             raise ProblemError(
                 "It must be a scalar, and has one value per coordinate. Reduce Du and x with "
                 "sum(Du), dot(b, Du), norm2(Du) or an index such as Du[0]."

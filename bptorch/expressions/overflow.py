@@ -12,7 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bptorch.expressions.field import COMPARISONS, Field
+from bptorch.expressions.field import Field
+from bptorch.expressions.operations import COMPARISONS
 
 #: Constants within this factor of 1 take no ordinary value out of float32's range.
 MODERATE = 1e9

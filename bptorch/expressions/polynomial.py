@@ -13,14 +13,16 @@ monomials are never merged with the others, so the polynomial part of any `f` st
 
 from collections import Counter
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple, NoReturn
+from dataclasses import replace
+from typing import Any, NoReturn
 
 import numpy as np
 
 from bptorch.errors import ProblemError, brief
 from bptorch.expressions import field as fields
+from bptorch.expressions import foreign
 from bptorch.expressions.field import ANY, ONE, Field
+from bptorch.expressions.monomial import Factor, Monomial
 from bptorch.expressions.symbolic import as_formula
 
 # Far above what a tree can sample well, and low enough that expanding a formula stays quick.
@@ -31,67 +33,8 @@ MATRIX_PRODUCT = (
     "A matrix multiplies a gradient from the left: dot(A, Du) in a formula, A @ Du in Python."
 )
 MAX_ROWS = 100  # of a matrix whose product with a gradient is expanded, row by row
-# NumPy's and torch's names for an operation, and the method of `Polynomial` that does it.
-_METHODS = {
-    "add": "__add__",
-    "sub": "__sub__",
-    "subtract": "__sub__",
-    "mul": "__mul__",
-    "multiply": "__mul__",
-    "div": "__truediv__",
-    "divide": "__truediv__",
-    "pow": "__pow__",
-    "power": "__pow__",
-    "dot": "dot",
-    "matmul": "__matmul__",
-    "sum": "sum",
-    "neg": "__neg__",
-    "negative": "__neg__",
-}
-# The same for the operations of fields.
-_OPERATIONS = {
-    **{name: name for name in fields.FUNCTIONS if name != "softplus"},  # torch's has settings
-    **{name: name for name in ("maximum", "minimum", "where")},
-    **{f"a{name[3:]}": name for name in fields.FUNCTIONS if name.startswith("arc")},
-    "absolute": "abs", "expit": "sigmoid",
-    "lt": "<", "less": "<", "gt": ">", "greater": ">",
-    "le": "<=", "less_equal": "<=", "ge": ">=", "greater_equal": ">=",
-}  # fmt: skip
-
+_OF_PYTHON = "a function of Python's own, such as math.exp or max,"
 _ONES = fields.pending("1 + 0 * arange(d)", (ANY,))
-
-
-@dataclass(frozen=True)
-class Factor:
-    """One factor of a monomial. With `b` for its direction, the kinds are:
-
-    "value"   u
-    "slope"   b . Du
-    "inner"   sum_i b_i D_i u D_i v
-    "vector"  Du, until a sum over coordinates or an index makes it one of the two above
-    """
-
-    kind: Literal["value", "slope", "inner", "vector"]
-    unknowns: tuple[str, ...]
-    direction: Field = ONE
-
-    def __str__(self) -> str:
-        first, last = self.unknowns[0], self.unknowns[-1]
-        forms = {"value": first, "slope": f"dot(b, D{first})", "inner": f"dot(D{first}, D{last})"}
-        return forms.get(self.kind, f"D{first}")
-
-
-class Monomial(NamedTuple):
-    """A coefficient times a product of factors."""
-
-    coefficient: Field
-    factors: tuple[Factor, ...]
-
-    @property
-    def is_polynomial(self) -> bool:
-        """Whether only its factors depend on the solution."""
-        parts = (self.coefficient, *(factor.direction for factor in self.factors))
-        return not any(part.reads_solution for part in parts)
 
 
 def _is_zero_vector(field: Field) -> bool:
@@ -234,35 +177,22 @@ class Polynomial:
         return _applied(">=", self, other)
 
     def __float__(self) -> NoReturn:
-        raise _unsupported("a function of Python's own, such as math.exp or max,")
+        raise foreign.unsupported(_OF_PYTHON)
 
     def __bool__(self) -> bool:
         if any(m.coefficient.reads_solution for m in self._monomials):  # as in max(u, 0)
-            raise _unsupported("a function of Python's own, such as math.exp or max,")
+            raise foreign.unsupported(_OF_PYTHON)
         return True
 
     __iter__ = None  # indexing has no end until the dimension is known
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **_: Any) -> "Polynomial":
-        return _foreign(ufunc.__name__, inputs)
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
+        name = ufunc.__name__ if method == "__call__" else f"{ufunc.__name__}.{method}"
+        return foreign.call(name, inputs, keywords, lift, _applied)
 
     @classmethod
-    def __torch_function__(
-        cls, func: Any, _types: Any, args: Any = (), _kwargs: Any = None
-    ) -> "Polynomial":
-        return _foreign(func.__name__.strip("_"), args)
-
-
-def _foreign(name: str, args: tuple[Any, ...]) -> Polynomial:
-    """An operation that NumPy or torch hands over."""
-    if name in _METHODS:
-        result: Polynomial = getattr(lift(args[0]), _METHODS[name])(*args[1:])
-        return result
-    if name == "relu":
-        return _applied("maximum", *args, 0.0)
-    if name not in _OPERATIONS:
-        raise _unsupported(f"{name}()")
-    return _applied(_OPERATIONS[name], *args)
+    def __torch_function__(cls, func: Any, _types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return foreign.call(func.__name__.strip("_"), args, kwargs or {}, lift, _applied)
 
 
 def _applied(op: str, *args: Any) -> Polynomial:
@@ -271,13 +201,6 @@ def _applied(op: str, *args: Any) -> Polynomial:
 
 def _is_matrix(polynomial: Polynomial) -> bool:
     return any(len(m.coefficient.shape) > 1 for m in monomials(polynomial))
-
-
-def _unsupported(what: str) -> ProblemError:
-    return ProblemError(
-        f"bp.u and bp.Du are symbols, and {what} cannot take them. Write f as a formula, or as a "
-        "callable f(t, x, u, Du) of tensors."
-    )
 
 
 def too_large() -> ProblemError:
@@ -328,18 +251,9 @@ def as_field(polynomial: Polynomial) -> Field:
     result = fields.ZERO
     for product, factors in monomials(polynomial):
         for factor in factors:
-            product = fields.apply("*", product, _factor_as_field(factor))
+            product = fields.apply("*", product, factor.as_field())
         result = fields.apply("+", result, product)
     return result
-
-
-def _factor_as_field(factor: Factor) -> Field:
-    if factor.kind == "value":
-        return fields.unknown_value(factor.unknowns[0])
-    result = factor.direction
-    for name in factor.unknowns:
-        result = fields.apply("*", result, fields.unknown_gradient(name, ANY))
-    return result if factor.kind == "vector" else fields.reduce("sum", result)
 
 
 def as_degree(exponent: Polynomial) -> int | None:
@@ -350,49 +264,26 @@ def as_degree(exponent: Polynomial) -> int | None:
 
 def is_vector(polynomial: Polynomial) -> bool:
     """Whether the polynomial still has one value per coordinate."""
-    return any(
-        c.shape or any(f.kind == "vector" for f in factors) for c, factors in monomials(polynomial)
-    )
+    return any(m.coefficient.shape or m.has_bare_gradient for m in monomials(polynomial))
 
 
 def coordinate(polynomial: Polynomial, entry: int, unit: Field) -> Polynomial:
     """One entry of a vector-valued polynomial; `unit` is the unit vector along it."""
     if not is_vector(polynomial):
         raise ProblemError("Only a vector such as x or Du can be indexed, and this is a scalar.")
-    return Polynomial(
-        Monomial(
-            fields.index(c, entry) if c.shape else c,
-            tuple(Factor("slope", f.unknowns, unit) if f.kind == "vector" else f for f in factors),
-        )
-        for c, factors in monomials(polynomial)
-    )
+    return Polynomial(m.entry(entry, unit) for m in monomials(polynomial))
 
 
 def total(polynomial: Polynomial, ones: Field) -> Polynomial:
-    """The sum over coordinates: each monomial's gradients contract to a single factor."""
-    terms = []
+    """The sum over coordinates."""
     if rows := own_length(polynomial):
         ones = fields.constant(np.ones(rows))
-    for coefficient, factors in monomials(polynomial):
-        names = tuple(sorted(f.unknowns[0] for f in factors if f.kind == "vector"))
-        rest = tuple(f for f in factors if f.kind != "vector")
-        direction, scalar = (coefficient, ONE) if coefficient.shape else (ONE, coefficient)
-        if not names:
-            terms.append(Monomial(fields.reduce("sum", fields.apply("*", coefficient, ones)), rest))
-        elif len(names) <= 2:
-            contracted = Factor("slope" if len(names) == 1 else "inner", names, direction)
-            terms.append(Monomial(scalar, (*rest, contracted)))
-        else:
-            raise ProblemError(
-                "A sum over coordinates can hold at most two gradients, as in norm2(Du). "
-                "Write higher powers by coordinate: Du[0]^3 + Du[1]^3."
-            )
-    return Polynomial(terms)
+    return Polynomial(m.summed(ones) for m in monomials(polynomial))
 
 
 def own_length(polynomial: Polynomial) -> int | None:
     """The length of a vector that holds no bare `Du`, and so need not be `d`."""
-    if any(f.kind == "vector" for m in monomials(polynomial) for f in m.factors):
+    if any(m.has_bare_gradient for m in monomials(polynomial)):
         return None
     lengths = [c.shape[-1] for c, _ in monomials(polynomial) if c.shape]
     return max(lengths) if lengths and ANY not in lengths else None

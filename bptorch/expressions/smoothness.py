@@ -147,6 +147,8 @@ class Tracer(TorchFunctionMode):
             return result
         self.found.scripted |= is_scripted
         self.reads_inputs |= bool(outputs) or name in _CUTS
+        if kwargs.get("rounding_mode"):  # a division that rounds
+            name = "floor"
         bent = self._classify(name, args, followed, outputs, is_scripted)
         for tensor in outputs:
             self._tracked[id(tensor)] = tensor

@@ -5,7 +5,7 @@ import unicodedata
 from typing import Any, NamedTuple
 
 from bptorch.errors import ProblemError, brief
-from bptorch.expressions.field import COMPARISONS
+from bptorch.expressions.operations import COMPARISONS
 
 MAX_LENGTH = 20_000  # characters; bounds the time that parsing takes
 MAX_NESTING = 50  # keeps the parser within Python's limit on recursion
@@ -42,6 +42,12 @@ class Node(NamedTuple):
 def normalise(text: str) -> str:
     """Text pasted from a paper in plain characters: `u² − 1` becomes `u^(2) - 1`."""
     text = re.sub("[⁻⁺]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda power: f"^({power[0]})", text)
+    # NFKC alone would make `2ˣ` a product, `1½` eleven halves, and `u^½` half of `u`.
+    for sign in text:
+        if unicodedata.decomposition(sign).startswith("<super>"):
+            raise ProblemError(f"Cannot read the raised {sign!r}. Write powers with ^, as in 2^x.")
+    text = re.sub("([0-9.]+)([¼-¾⅐-⅞])", r"(\1+\2)", text)
+    text = re.sub("[¼-¾⅐-⅞]", r"(\g<0>)", text)
     return unicodedata.normalize("NFKC", text).translate(_TYPESET)
 
 

@@ -10,9 +10,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from bptorch.errors import ProblemError
-from bptorch.expressions.field import FUNCTIONS, ONE, REDUCTIONS, ZERO, Field, apply, constant
+from bptorch.expressions.field import ONE, ZERO, Field, apply, constant
 from bptorch.expressions.field import matvec as matrix_times_vector
 from bptorch.expressions.field import reduce as over_coordinates
+from bptorch.expressions.operations import FUNCTIONS, REDUCTIONS
 
 MANY = 10**6  # arguments, which is any number
 
@@ -97,7 +98,10 @@ CONSTANTS = {"e": math.e, "E": math.e, "Pi": math.pi}
 
 
 def usual_name(written: str) -> str | None:
-    """That of a function, in any letter case. `phi` is none: it is the density as often as not."""
+    """The name in `WORDS` of a function written in any letter case, or `None`.
+
+    `phi` is left out: it means the normal density as often as the distribution function.
+    """
     name = SYNONYMS.get(written) or SYNONYMS.get(written.lower(), written.lower())
     return name if name in WORDS else None
 

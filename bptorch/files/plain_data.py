@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from bptorch.expressions.field import as_array
+from bptorch.expressions.arrays import as_array
 
 
 def strict(value: Any) -> Any:

@@ -22,15 +22,14 @@ MAX_DEPTH = 20
 TITLE_SEARCH = 5000  # characters; the pattern for a title can be slow on a long text
 
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
-_TITLE = re.compile(r"\A\s*[^\W\d][^:\n]*:?\n(?=\s*(?:#.*\n\s*)*\w+ *:)")
+_TITLE = re.compile(r"\A\s*[^\W\d][^:\n]*\n(?=\s*(?:#.*\n\s*)*\w+ *:)")
 
 
 def read_text(path: Path) -> str:
     """The decoded text of a YAML file, with a title line made a comment."""
     text = decode(read_bytes(path, MAX_BYTES), path)
     text = re.sub(r"(?m)^[ \t]+$", "", text)
-    title = _TITLE.match(text[:TITLE_SEARCH])
-    if title and ":" not in title[0]:
+    if _TITLE.match(text[:TITLE_SEARCH]):
         return re.sub(r"\S", lambda first: "# " + first[0], text, count=1)
     return text
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bptorch.errors import ProblemError, ReliabilityWarning, brief
-from bptorch.expressions.field import as_array
+from bptorch.expressions.arrays import as_array
 from bptorch.files.text import decode, read_bytes
 from bptorch.problems.columns import columns_by_name, is_known
 

@@ -23,6 +23,8 @@ def read_bytes(path: Path, limit: int) -> bytes:
         with path.open("rb") as file:
             expected = max(path.stat().st_size, LEAST_READ)
             data = file.read(min(limit, expected) + 1)
+            if expected < len(data) <= limit:  # a pipe does not tell its size
+                data += file.read(limit + 1 - len(data))
     except (OSError, ValueError) as error:
         raise ProblemError(
             f"Cannot read {path}: {getattr(error, 'strerror', error)}. Check the path."

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from bptorch.errors import ProblemError, brief
-from bptorch.expressions.field import as_array
+from bptorch.expressions.arrays import as_array
 from bptorch.paths.noise import Noise
 from bptorch.problems.points import Points, checked_time_left, query
 from bptorch.problems.problem import Problem, model_of

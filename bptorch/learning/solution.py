@@ -15,8 +15,8 @@ from torch import Tensor, nn
 from bptorch.errors import ProblemError, brief
 from bptorch.execution.checkpoint import replacing
 from bptorch.execution.fingerprint import difference, of_problem
+from bptorch.expressions.arrays import as_array
 from bptorch.expressions.calculus import gradient, tracking
-from bptorch.expressions.field import as_array
 from bptorch.learning.design import base_of
 from bptorch.learning.network import Design, Network
 from bptorch.problems.points import checked_time_left, shape_of_points

@@ -13,7 +13,7 @@ from bptorch.diffusions.frozen_drift import FrozenDrift
 from bptorch.diffusions.geometric_brownian import GeometricBrownian
 from bptorch.diffusions.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from bptorch.errors import ProblemError, brief, unknown_name
-from bptorch.expressions.field import as_array
+from bptorch.expressions.arrays import as_array
 from bptorch.expressions.symbolic import as_formula
 from bptorch.problems.domain import Ball, Box
 from bptorch.problems.problem import Problem
@@ -147,7 +147,8 @@ def call_with(what: str, make: Callable[..., T], arguments: Mapping[str, Any]) -
 def arguments_of(problem: Problem) -> dict[str, Any]:
     """What the problem was made of."""
     arguments = {key: getattr(problem, key) for key in KEYS}
-    arguments["params"] = {as_formula(name): each for name, each in arguments["params"].items()}
+    params = arguments["params"].items()
+    arguments["params"] = {as_formula(name): as_formula(each) for name, each in params}
     return {k: dict(each) if isinstance(each, Mapping) else each for k, each in arguments.items()}
 
 

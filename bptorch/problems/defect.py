@@ -21,7 +21,8 @@ from torch import Tensor
 from bptorch.expressions import field as fields
 from bptorch.expressions.field import ONE, Field, Shape
 from bptorch.expressions.function import Function
-from bptorch.expressions.polynomial import Factor, Monomial, Polynomial, lift, monomials
+from bptorch.expressions.monomial import Factor, Monomial
+from bptorch.expressions.polynomial import Polynomial, lift, monomials
 from bptorch.problems.domain import Boundary
 from bptorch.problems.model import Equation, Model
 from bptorch.problems.surrogate import Surrogate, trace_directions

@@ -9,7 +9,7 @@ import numpy as np
 
 from bptorch.diffusions.volatility import vector_shapes
 from bptorch.errors import ProblemError, brief, positive_number
-from bptorch.expressions.field import as_array
+from bptorch.expressions.arrays import as_array
 from bptorch.expressions.function import Function
 from bptorch.expressions.namespace import Namespace
 from bptorch.expressions.symbolic import as_formula

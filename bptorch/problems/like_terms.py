@@ -14,7 +14,7 @@ from torch import Tensor
 from bptorch.expressions import field as fields
 from bptorch.expressions.field import ONE, Field
 from bptorch.expressions.function import Function
-from bptorch.expressions.polynomial import Factor, Monomial
+from bptorch.expressions.monomial import Factor, Monomial
 from bptorch.problems.terms import Directions, Place, Term
 
 

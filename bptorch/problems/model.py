@@ -12,7 +12,8 @@ from torch import Tensor
 
 from bptorch.diffusions.process import Process
 from bptorch.expressions.function import Function
-from bptorch.expressions.polynomial import Monomial, Polynomial, monomials
+from bptorch.expressions.monomial import Monomial
+from bptorch.expressions.polynomial import Polynomial, monomials
 from bptorch.problems.domain import Boundary
 from bptorch.problems.geometry import Geometry
 from bptorch.problems.like_terms import like_terms, summed

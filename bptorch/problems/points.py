@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from bptorch.errors import ProblemError, brief, unknown_name
-from bptorch.expressions.field import as_array
+from bptorch.expressions.arrays import as_array
 from bptorch.expressions.function import shown
 from bptorch.problems.columns import columns_by_name, is_known
 from bptorch.problems.geometry import Geometry

@@ -13,7 +13,7 @@ from torch import Tensor
 from bptorch.diffusions.volatility import broadcastable
 from bptorch.expressions.field import ONE
 from bptorch.expressions.function import Function
-from bptorch.expressions.polynomial import Factor, Monomial
+from bptorch.expressions.monomial import Factor, Monomial
 
 # For each factor of a term, its `b`: `(n, d)` if it varies, `(d,)` or a number if it does not,
 # and `None` for a factor `u` or a vector of ones.

@@ -19,7 +19,7 @@ from torch import Tensor
 from bptorch.diffusions.base import Normal
 from bptorch.errors import ProblemError
 from bptorch.expressions.field import ONE
-from bptorch.expressions.polynomial import Factor, Monomial
+from bptorch.expressions.monomial import Factor, Monomial
 from bptorch.paths.indexing import histogram, inverse, join, take, where_true
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.segment import Segment

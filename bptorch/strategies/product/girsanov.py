@@ -15,7 +15,7 @@ from torch import Tensor
 
 from bptorch.diffusions.base import Normal
 from bptorch.errors import ProblemError
-from bptorch.expressions.field import as_array
+from bptorch.expressions.arrays import as_array
 from bptorch.paths.indexing import sum_by
 from bptorch.strategies.base import Batch
 from bptorch.strategies.product.forest import Forest

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bptorch.errors import ProblemError, brief
-from bptorch.expressions.field import as_array
+from bptorch.expressions.arrays import as_array
 from bptorch.problems.model import Equation, Model
 from bptorch.strategies.product.lifetimes import Lifetime
 

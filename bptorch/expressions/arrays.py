@@ -1,0 +1,32 @@
+"""A user's numbers, lists, arrays and tensors, as arrays of float64."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from bptorch.errors import ProblemError, brief
+from bptorch.settings import refuse_tangent
+
+COMPLEX = (
+    "Only real equations are solved. Write u = a + ib as a system: f = (p + iq) u becomes "
+    "nonlinearity={'a': 'p * a - q * b', 'b': 'q * a + p * b'}, with a terminal value for each."
+)
+
+
+def as_array(value: Any) -> np.ndarray:
+    """A float64 copy of a number, list, array or tensor of real numbers."""
+    refuse_tangent(value)
+    hint = ""
+    try:
+        if isinstance(value, Tensor):
+            value = value.detach().cpu()
+            value = value.resolve_conj().numpy() if value.is_complex() else value.double().numpy()
+        array = np.asarray(value)
+        if array.dtype.kind in "iuf" and array.size:
+            return np.array(array, dtype=np.float64, order="C")
+        if array.dtype.kind == "c":
+            hint = f" {COMPLEX}"
+    except (TypeError, ValueError, RuntimeError):
+        pass
+    raise ProblemError(f"{brief(value)} is not a real number or a rectangular array of them.{hint}")
