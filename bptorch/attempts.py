@@ -55,16 +55,18 @@ class Attempts:
         first = self.prepared
         stage = self.store.stage if self.store else Stage()
         by_trees = stage.by_trees or math.inf
+        can_learn = self.threads.call(may_learn, first, self.strategy, self.goal)
+        if stage.number and not (stage.network or can_learn):  # an earlier call stopped in training
+            stage = Stage()
+            self._begin(stage)
         if stage.number == 0:
-            can_learn = not stage.is_last and self.threads.call(
-                may_learn, first, self.strategy, self.goal
-            )
+            can_learn = can_learn and not stage.is_last
             try:
                 return self._try(first, None, patience_with_trees(first) if can_learn else None)
             except TooSlow as slow:
                 by_trees = slow.work if is_a_way_back(first, slow.work) else math.inf
         try:
-            return self._with_networks(first, stage, by_trees)
+            return self._with_networks(first, stage, by_trees, can_learn)
         except ProblemError as error:  # a fault of the problem's own is raised again below
             self.failure = f"Learning a surrogate failed, so trees alone were used. {error}"
         except TooSlow:
@@ -72,7 +74,9 @@ class Attempts:
         self._begin(Stage(is_last=True))
         return self._try(first, None, None)
 
-    def _with_networks(self, first: Preparation, stored: Stage, by_trees: float) -> None:
+    def _with_networks(
+        self, first: Preparation, stored: Stage, by_trees: float, may_train: bool
+    ) -> None:
         """Train and try in turn. Raise `TooSlow` if trees alone are the better after all."""
         learner = Learner(first, self.goal, self.stopwatch, self.threads, self.bar)
         for number in range(max(stored.number, 1), constants.STAGES + 1):
@@ -89,6 +93,8 @@ class Attempts:
             arguments = first.problem, first.points, first.gradient, solution, first.seed
             prepared = self.threads.call(prepare, *arguments)
             patience = constants.PATIENCE_WITH_NETWORK * 2 ** (number - 1)
+            if not may_train:
+                return self._try(prepared, solution, None)
             try:
                 return self._try(prepared, solution, stage.by_trees if stage.is_last else patience)
             except TooSlow as slow:

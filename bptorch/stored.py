@@ -4,6 +4,7 @@ import contextlib
 import json
 import math
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -122,4 +123,8 @@ def _points_of_config(problem: Problem, config: Mapping[str, Any]) -> tuple[Any,
 def _surrogate(name: str | None, folder: Path, problem: Problem | None) -> Solution | None:
     if not name or problem is None or not (folder / Path(name).name).is_file():
         return None
-    return Solution.load(folder / Path(name).name, problem)
+    try:
+        return Solution.load(folder / Path(name).name, problem)
+    except ProblemError as error:
+        warnings.warn(f"The result is loaded without its surrogate. {error}", stacklevel=4)
+        return None

@@ -273,3 +273,9 @@ def test_a_closed_pipe_loses_nothing(tmp_path):
         process.stdout.close()
         errors = process.stderr.read()
     assert process.returncode == 0 and not errors and list(tmp_path.glob("outputs/*/result.json"))
+
+
+def test_a_study_keeps_its_bias_and_needs_no_reference(cli):
+    problem = "problem=sine_gordon", "problem.diffusion._target_=plugins.Clocked"
+    run = cli(*problem, "study.sizes=[500]", "runs=2", "seed=1")
+    assert run.result()["exact"] is None and bp.load_result(run.folder).bias > 0

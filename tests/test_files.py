@@ -1,6 +1,8 @@
 """Problem files and point files, as people save them."""
 
 import contextlib
+import os
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,7 @@ from hypothesis import strategies as st
 
 import bptorch as bp
 from bptorch.files.point_files import read_points
+from bptorch.files.text import read_bytes
 
 PROBLEM = """dim: 2
 horizon: 3e-1
@@ -150,3 +153,12 @@ def test_damaged_files_raise_only_problem_errors(tmp_path_factory, at, length, j
         path.write_bytes(data[: at % len(data)] + junk + data[at % len(data) + length :])
         with contextlib.suppress(bp.ProblemError):
             assert read() >= 1
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs a named pipe")
+def test_a_pipe_is_read_to_its_end(tmp_path, monkeypatch):
+    monkeypatch.setattr("bptorch.files.text.LEAST_READ", 10)
+    os.mkfifo(tmp_path / "pipe")
+    with ThreadPoolExecutor(1) as writer:
+        writer.submit((tmp_path / "pipe").write_bytes, b"0.5\n" * 100)
+        assert read_bytes(tmp_path / "pipe", limit=1000) == b"0.5\n" * 100

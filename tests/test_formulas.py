@@ -54,6 +54,11 @@ def value(f):
         ("norm2(Du) + sum(b * Du^2) + norm(Du)^2 + sum(Du^3)", 5.25 + 11.25 + 5.25 + 7.125),
         ("norm2(u * Du - x) / 2", (0.05**2 + 2.6**2 + 2.7**2) / 2),
         ("u − u³ + 2×10⁻¹ · π", 0.7 - 0.343 + 0.2 * math.pi),
+        ("u^½ + 1½", 0.7**0.5 + 1.5),
+        ("x[:1] * u + u^2", 0.21 + 0.49),
+        ("sum(dot(sin(u) * A * t, x))", math.sin(0.7) * 0.25 * -0.4),
+        (torch.square(bp.u) + torch.sum(bp.Du, -1) + torch.clamp(bp.u, max=0.5), 0.49 + 1.5 + 0.5),
+        (torch.log1p(bp.u) + np.expm1(bp.u), math.log(1.7) + math.expm1(0.7)),
     ],
 )
 def test_vocabulary(formula, expected):
@@ -199,7 +204,41 @@ def test_bad_problems(changes, message):
         heat(**{"dim": 2, **changes})
 
 
-@pytest.mark.parametrize("operation", [lambda u: max(u, 0), math.exp, torch.lgamma])
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: heat("2ˣ"), r"powers with \^"),
+        (lambda: heat(f="x[:1] * Du", dim=3), "must be a scalar"),
+        (lambda: heat(f="sum(Du[:101])", dim=200), "slice of a gradient"),
+        (lambda: heat(sigma=lambda x: 1 + x**2), "t alone, and takes x"),
+        (lambda: heat(sigma=lambda S: 0.2 * S), "t alone, and takes S"),
+    ],
+)
+def test_what_could_be_misread_is_refused(build, message):
+    with pytest.raises(bp.ProblemError, match=message):
+        build()
+
+
+@pytest.mark.parametrize("f", ["Norm(Du)^2", "Norm[Du]^2"])
+def test_a_squared_norm_is_a_polynomial_in_any_spelling(f):
+    assert model_of(heat(f=f, dim=2)).is_polynomial
+
+
+def test_a_copy_of_a_model_knows_what_f_reads():
+    (equation,) = pickle.loads(pickle.dumps(model_of(heat(f="sin(u)")))).equations
+    assert not any(each.reads_t for each in equation.functions_of_f())
+
+
+@pytest.mark.parametrize(
+    "operation",
+    [
+        lambda u: max(u, 0),
+        math.exp,
+        torch.lgamma,
+        lambda u: torch.sub(u, u**2, alpha=3),
+        lambda u: torch.div(u, 2, rounding_mode="floor"),
+    ],
+)
 def test_what_cannot_take_a_symbol_says_so(operation):
     with pytest.raises(bp.ProblemError, match=r"callable f\(t, x, u, Du\)"):
         operation(bp.u)

@@ -1,10 +1,12 @@
 """`learn`, `Solution`, and the default's own learning."""
 
+import dataclasses
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import helpers
+import pandas
 import pytest
 import torch
 import yaml
@@ -33,7 +35,7 @@ def impatient(monkeypatch):
     """Trees give way at once, and training is short."""
     monkeypatch.setattr(constants, "PATIENCE_WITH_TREES", 0)
     monkeypatch.setattr(constants, "RAMP", 6)
-    monkeypatch.setattr(constants, "SAFETY", 1)
+    monkeypatch.setattr(constants, "VARIANCE_PER_LOSS", 1)
 
 
 def test_a_solution_is_near_u_over_its_region_and_all_times(learned):
@@ -216,6 +218,45 @@ def test_the_default_learns_and_a_checkpoint_keeps_the_network(tmp_path, impatie
     monkeypatch.setattr("bptorch.learning.automatic.Trainer", None)  # it must not train again
     resumed = bp.estimate(WAVE, **options)
     assert (resumed.value, resumed.stderr) == (whole.value, whole.stderr)
+
+
+def test_trees_alone_do_not_resume_a_training(tmp_path, impatient, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("bptorch.learning.automatic.Trainer", interrupt)
+    options = {"seed": 1, "checkpoint": tmp_path / "run.json"}
+    with pytest.raises(KeyboardInterrupt):
+        bp.estimate(WAVE, rtol=2e-3, **options)
+    monkeypatch.setattr("bptorch.learning.automatic.Trainer", None)
+    with helpers.no_warnings():
+        assert bp.estimate(WAVE, trees=100, **options).surrogate is None
+
+
+def test_a_solution_reads_a_frame_by_its_columns():
+    v = bp.learn(heat("x[0] - x[1]^2", dim=2), steps=1, seed=1)
+    assert v(0, pandas.DataFrame({"id": [7], "x2": [0.5], "x1": [0.2]})) == v(0, [[0.2, 0.5]])
+
+
+def test_a_result_is_pickled_without_a_network_that_needs_a_lambda():
+    problem = heat(lambda x: x[:, 0].cos())
+    v = bp.learn(problem, steps=1, seed=1)
+    result = dataclasses.replace(bp.estimate(problem, trees=1000, seed=1), surrogate=v)
+    assert pickle.loads(pickle.dumps(result)).value == result.value
+
+
+def test_a_study_takes_a_saved_network(cli, learned, tmp_path):
+    learned.save(tmp_path / "v.pt")
+    problem = "problem=wave_5", "problem.dim=1", "problem.horizon=3", "problem.x0=4.5"
+    run = cli(
+        *problem, "study.sizes=[300]", "runs=2", "surrogate=v.pt", "strategy=guided", "seed=1"
+    )
+    assert_close(run.result()["value"], run.result()["stderr"], -0.5, 3e-3)
+
+
+@pytest.mark.parametrize("setting", ["x=0", "t=0.1", "problem.dim=3"])
+def test_a_suite_refuses_what_it_would_ignore(cli, setting):
+    assert "A suite takes no" in cli("+experiment=suite", setting).err
 
 
 def test_an_executor_receives_the_network(learned):

@@ -16,7 +16,7 @@ import pytest
 from helpers import heat
 
 import bptorch as bp
-from bptorch.cli.building import local_cluster
+from bptorch.cli.executors import local_cluster
 from bptorch.execution import checkpoint, remote
 
 COS = bp.load("cos", dim=5)

@@ -121,3 +121,38 @@ def test_a_checkpoint_of_a_stored_tuning_extends(tmp_path):
     result = bp.estimate(problem, trees=50_000, strategy=stored["strategy"], checkpoint=path)
     assert result.seed == 7
     assert_close(result.value, result.stderr, WAVE, 6e-4)
+
+
+@quiet
+@pytest.mark.parametrize("name", ["domain", "steps", "learned"])
+def test_the_files_of_release_0_2_open_whole_and_extend(name, tmp_path):
+    folder = STORED / "0.2.0"
+    stored = bp.load_result(folder / f"{name}.result.json")
+    problem, has_gradient = bp.load(folder / f"{name}.yaml"), stored.gradient is not None
+    exact = problem.exact_at()
+    assert stored.problem.exact_at() == exact
+    assert (stored.surrogate is not None) == (name == "learned")
+
+    path = shutil.copy(folder / f"{name}.checkpoint.json", tmp_path)
+    opened = bp.estimate(problem, trees=stored.trees, gradient=has_gradient, checkpoint=path)
+    for key in ("value", "stderr", "bias"):
+        assert getattr(opened, key).item() == pytest.approx(getattr(stored, key).item(), rel=1e-5)
+    more = bp.estimate(problem, trees=2 * stored.trees, gradient=has_gradient, checkpoint=path)
+    assert_close(more.value, more.stderr, exact, 1.1 * stored.stderr, more.bias)
+
+    options = {"strategy": stored.strategy, "surrogate": stored.surrogate}
+    again = bp.estimate(stored.problem, trees=2000, seed=8, **options)
+    assert_close(again.value, again.stderr, exact, 10 * stored.stderr, again.bias)
+
+
+def test_a_damaged_surrogate_does_not_take_its_result_along(tmp_path):
+    path = shutil.copy(STORED / "0.2.0/learned.result.json", tmp_path)
+    (tmp_path / "surrogate.pt").write_text("damaged")
+    with pytest.warns(UserWarning, match="without its surrogate"):
+        assert bp.load_result(path).value == pytest.approx(-0.5, abs=1e-3)
+
+
+def test_a_damaged_result_gets_a_row_in_a_sweeps_table(tmp_path):
+    (tmp_path / "0").mkdir()
+    (tmp_path / "0/result.json").write_text("{")
+    assert sweeps.summarise(tmp_path) == 1 and "damaged" in (tmp_path / "results.csv").read_text()

@@ -111,3 +111,12 @@ def test_plugins_from_hydra(cli):
     assert_close(result["value"], result["stderr"], math.cos(0.5) * math.exp(-0.5), 0.005)
     run = cli("strategy=plain", "strategy.lifetime._target_=plugins.RootUniform", "trees=1000")
     assert run.result()["strategy"]["lifetime"] == {"_target_": "plugins.RootUniform"}
+
+
+def test_importance_takes_its_probabilities_as_an_array():
+    problem, chances = heat(f="0.2 * u^2 - 0.1 * u^3", horizon=0.3), torch.tensor([0.75, 0.25])
+    listed, as_array = (
+        bp.estimate(problem, strategy=bp.Importance(probabilities=each), trees=5000, seed=1)
+        for each in (chances.tolist(), chances)
+    )
+    assert as_array.value == listed.value

@@ -114,6 +114,11 @@ def test_sympy(expression, expected):
     assert value(expression) == pytest.approx(expected)
 
 
+def test_exact_is_dropped_when_a_sympy_param_is_replaced():
+    problem = heat("1", "k", params={"k": 2 * t}, exact="2 - t^2")
+    assert problem.replace(k=3 * t).exact is None and problem.replace(x0=1).exact is not None
+
+
 def test_sympy_may_stand_for_every_part_of_a_problem():
     x, a = sympy.symbols("x a")
     problem = bp.Problem(

@@ -1,11 +1,8 @@
 """From a job's config to the arguments of `estimate`."""
 
-import contextlib
 import inspect
-import logging
 import re
-from collections.abc import Iterator, Mapping
-from concurrent.futures import Executor
+from collections.abc import Mapping
 from typing import Any
 
 import hydra.utils
@@ -15,13 +12,13 @@ from hydra.errors import InstantiationException
 from bptorch.errors import ProblemError, unknown_name
 from bptorch.expressions.namespace import Namespace
 from bptorch.files import problem_files
+from bptorch.learning.solution import Solution
 from bptorch.problems import data as problem_data
 from bptorch.problems.problem import Problem, model_of
 from bptorch.strategies import names
 from bptorch.strategies.base import Strategy
 
 DEFAULT_PROBLEM = "cos"
-CONNECT_SECONDS = 10  # a busy Dask scheduler has time to answer, and a wrong address fails soon
 
 
 def instantiated(value: Any) -> Any:
@@ -120,79 +117,18 @@ def strategy(entry: Any) -> Strategy:
     return names.resolve(instantiated("auto" if entry is None else entry))
 
 
+def surrogate(entry: Any, of: Problem) -> Any:
+    """The surrogate that a config entry describes: a saved `Solution`, or a `_target_`."""
+    return Solution.load(entry, of) if isinstance(entry, str) else instantiated(entry)
+
+
 def numbers(name: str, value: Any, of: Problem) -> Any:
     """`x` or `t`, which on the command line may be a formula such as `1.5 * T / sqrt(d)`."""
     if not isinstance(value, str):
         return value
     unknowns = [equation.name for equation in model_of(of).equations]
-    space = Namespace(of.dim, of.horizon, of.params or {}, unknowns, is_lazy=True)
+    space = Namespace(of.dim, of.horizon, of.params or {}, unknowns)
     function = space.function(name, value, [(), (of.dim,)] if name == "x" else [()])
     if function.field.varies:
         raise ProblemError(f"{name} must be a fixed number, and depends on t or x.")
     return np.asarray(function.constant(space.x0))
-
-
-@contextlib.contextmanager
-def executor(entry: Any, workers: int | None) -> Iterator[Executor | None]:
-    """The executor that a config entry describes, open for the length of a job.
-
-    `None` means threads, "dask" a local Dask cluster, and `host:port` a running one. A mapping with
-    a `_target_` names any other executor.
-    """
-    if entry is None or entry == "threads":
-        yield None
-    elif isinstance(entry, Mapping):
-        with instantiated(entry) as made:
-            yield made
-    elif str(entry).lower() != "dask" and not re.search(r":[0-9]+$", str(entry)):
-        error = unknown_name("executor", entry, ["threads", "dask"])
-        raise ProblemError(f"{error} Or give a scheduler's host:port.")
-    else:
-        with contextlib.ExitStack() as stack:
-            yield _dask(stack, entry, workers)
-
-
-def _dask(stack: contextlib.ExitStack, entry: Any, workers: int | None) -> Any:
-    try:
-        import distributed
-    except ImportError:
-        raise ProblemError(
-            "This executor needs Dask. Install bptorch with its extra, as in pip install '.[dask]'."
-        ) from None
-    logger = logging.getLogger("distributed")  # under Hydra's handler, it would bury the result
-    stack.callback(logger.setLevel, logger.level)
-    logger.setLevel(logging.WARNING)
-    if entry.lower() == "dask":
-        entry = stack.enter_context(local_cluster(workers or _usable_cores()))
-    try:
-        client = distributed.Client(entry, timeout=CONNECT_SECONDS, set_as_default=False)
-        return stack.enter_context(client)
-    except (OSError, ValueError) as error:
-        raise ProblemError(
-            f"No Dask scheduler answers at {entry} ({error}). Check the address."
-        ) from None
-
-
-def _usable_cores() -> int:
-    """The cores that this process may run on, by its affinity and its container's quota."""
-    from dask.system import cpu_count
-
-    return int(cpu_count())
-
-
-def local_cluster(workers: int | None) -> Any:
-    """Dask worker processes on loopback alone. Dask's defaults would serve on every interface."""
-    from distributed import LocalCluster
-
-    return LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        protocol="tcp://",
-        processes=True,
-        dashboard_address=None,
-        worker_dashboard_address=None,
-        # The scheduler serves its health routes even with no dashboard, by default on a port
-        # that two runs would share.
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-    )

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from bptorch.cli import building, outputs
+from bptorch.cli import building, executors, outputs
 from bptorch.errors import ProblemError, ReliabilityWarning
 from bptorch.estimator import estimate
 from bptorch.files.point_files import read_points
-from bptorch.learning.solution import Solution
 from bptorch.problems.points import placement, query
 from bptorch.problems.problem import Problem, exact_solution
 from bptorch.results import Interrupted
@@ -52,10 +51,7 @@ def solve(
     x, t = _where(config, problem)
     points, _, shape = query(problem, x, t, placement(None, "cpu", torch.float64))
     options = {key: config[key] for key in _PASSED_ON}
-    if isinstance(config["surrogate"], str):
-        options["surrogate"] = Solution.load(config["surrogate"], problem)
-    else:
-        options["surrogate"] = building.instantiated(config["surrogate"])
+    options["surrogate"] = building.surrogate(config["surrogate"], problem)
 
     def report(result: Estimate, interrupted: bool) -> None:
         # With the points as they were given, and not as the run's dtype rounds them.
@@ -66,7 +62,7 @@ def solve(
             exact_solution(problem, times.flatten(), points.x)
         except ProblemError as error:  # the estimate is worth keeping all the same
             print(f"warning: {error}")
-        found = result.to_dict() | {"interrupted": interrupted, "surrogate": None}
+        found = result.to_dict() | {"interrupted": interrupted}
         if result.surrogate is not None:
             found["surrogate"] = outputs.SURROGATE
             result.surrogate.save(folder / outputs.SURROGATE)
@@ -83,7 +79,7 @@ def solve(
             print("exact:", ", ".join(f"{value:.7g}" for value in np.ravel(found["exact"])))
 
     with (
-        building.executor(config["executor"], config["workers"]) as executor,
+        executors.executor(config["executor"], config["workers"]) as executor,
         warnings.catch_warnings(),
         torch.no_grad(),
     ):

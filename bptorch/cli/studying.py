@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from bptorch.cli import building, outputs
+from bptorch.cli import building, executors, outputs, terminal
 from bptorch.errors import ProblemError, unknown_name, whole_number
 from bptorch.preparation import checked_seed
 from bptorch.problems import data as problem_data
@@ -89,7 +89,7 @@ def _report(
     save(_headline(curves) | {"title": plan["title"], "cases": summaries})
     if plan["kind"] == "table":
         outputs.write_csv(folder / outputs.TABLE, summaries)
-        print(outputs.text_table(summaries))
+        print(terminal.text_table(summaries))
     else:
         outputs.write_csv(folder / outputs.TABLE, _level_rows(curves))
         outputs.write_figure(figures.convergence(curves, plan["title"]), folder, plan)
@@ -120,10 +120,10 @@ def _run_cases(
     if plan["unit"] not in (None, *cases):
         raise unknown_name("case as the unit of time", plan["unit"], cases)
     options = {key: config[key] for key in ("device", "dtype", "workers", "progress")}
-    options["surrogate"] = building.instantiated(config["surrogate"])
-    with building.executor(config["executor"], config["workers"]) as executor:
+    with executors.executor(config["executor"], config["workers"]) as executor:
         for number, (name, case) in enumerate(cases.items()):
             x, t = (building.numbers(key, config[key], case.problem) for key in "xt")
+            options["surrogate"] = building.surrogate(config["surrogate"], case.problem)
             case_seed = seed * SEED_STRIDE + number
             try:
                 curves[name] = study(case, runs, case_seed, x, t, executor=executor, **options)
@@ -165,6 +165,8 @@ def _listed_sizes(config: Mapping[str, Any], entry: Mapping[str, Any]) -> Sequen
 
 def _line(curve: Curve) -> str:
     line = f"{curve.case.label}: u = {plus_minus(*curve.pooled)} from {curve.trees:,} trees"
+    if curve.bias:
+        line += f", bias up to {curve.bias:.2g}"
     if curve.reference is not None:
         word = "reference" if curve.case.problem.exact is None else "exact"
         line += f"; {word} {curve.reference:.7g}"
@@ -205,6 +207,7 @@ def _summary(curve: Curve, unit: Curve | None) -> dict[str, Any]:
         "case": curve.case.label,
         "value": value,
         "stderr": outputs.rounded(stderr),
+        "bias": outputs.rounded(curve.bias) or None,
         "reference": curve.reference,
         "reliable": curve.reliable,
         **{key: outputs.rounded(entry) for key, entry in figures_of_merit.items()},
@@ -219,6 +222,7 @@ def _headline(curves: list[Curve]) -> dict[str, Any]:
     return {
         "value": value,
         "stderr": stderr,
+        "bias": first.bias,
         "reliable": first.reliable,
         "exact": first.reference,
         "trees": first.trees,

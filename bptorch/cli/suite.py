@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from bptorch.cli import building, outputs
+from bptorch.cli import building, executors, outputs
+from bptorch.cli.schema import Config
 from bptorch.errors import ProblemError, ReliabilityWarning, unknown_name
 from bptorch.estimator import estimate
 from bptorch.files.problem_files import load
@@ -20,7 +21,9 @@ from bptorch.studies import figures
 
 CASE_KEYS = ("reference", "uncertainty", "paper", "rtol")
 _PASSED_ON = ("trees", "atol", "rtol", "max_seconds", "device", "dtype", "workers", "progress")
-_NOT_FOR_SUITES = ("file", "points", "x", "gradient", "surrogate", "checkpoint", "runs")
+_NOT_FOR_SUITES = (
+    "problem", "file", "points", "x", "t", "gradient", "surrogate", "checkpoint", "runs", "scale",
+)  # fmt: skip
 
 
 def run_suite(
@@ -35,7 +38,7 @@ def run_suite(
     print(plan["title"], flush=True)
     try:
         with (
-            building.executor(config["executor"], config["workers"]) as executor,
+            executors.executor(config["executor"], config["workers"]) as executor,
             warnings.catch_warnings(),
             torch.no_grad(),
         ):
@@ -50,7 +53,9 @@ def run_suite(
         if rows:
             outputs.write_csv(folder / outputs.TABLE, rows)
             outputs.write_figure(figures.suite(rows, plan["title"]), folder, config)
-            first = {key: rows[0][key] for key in ("value", "stderr", "reliable", "seconds")}
+            first = {
+                key: rows[0][key] for key in ("value", "stderr", "bias", "reliable", "seconds")
+            }
             is_partial = len(rows) < len(cases)
             save(
                 first
@@ -61,8 +66,9 @@ def run_suite(
 def _chosen(config: Mapping[str, Any]) -> dict[str, Any]:
     """The cases to run, checked."""
     cases, only = config["study"]["cases"], config["study"]["only"]
+    defaults = Config()
     for key in _NOT_FOR_SUITES:
-        if config[key]:
+        if config[key] != getattr(defaults, key):
             raise ProblemError(
                 f"A suite takes no {key}. Run one of its problems with problem=NAME."
             )

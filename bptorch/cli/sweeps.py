@@ -4,6 +4,7 @@ They are made from the jobs' files, in the process that launched them, so any la
 """
 
 import html
+import json
 import math
 import sys
 from collections import defaultdict
@@ -16,7 +17,7 @@ import numpy as np
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
-from bptorch.cli import outputs
+from bptorch.cli import outputs, terminal
 
 INDEX = "index.html"
 _STYLE = (
@@ -89,7 +90,7 @@ def summarise(folder: Path) -> int:
         configs = (job["config"] for job in jobs.values() if "config" in job)
         outputs.write_figure(figures.sweep(axis, series, title), folder, next(configs, {}))
     (folder / INDEX).write_text(_page(folder, title, rows, jobs), encoding="utf-8")
-    print(f"\n{outputs.text_table(rows)}\nsaved in {folder}")
+    print(f"\n{terminal.text_table(rows)}\nsaved in {folder}")
     return failed
 
 
@@ -106,7 +107,12 @@ def _read_job(place: Path) -> Mapping[str, Any]:
     found = [place / name for name in (outputs.RESULT, outputs.FAILURE) if (place / name).exists()]
     if not found:
         return {"error": "The job left no result."}
-    return outputs.read_json(max(found, key=lambda path: path.stat().st_mtime_ns))
+    newest = max(found, key=lambda path: path.stat().st_mtime_ns)
+    try:
+        job: Mapping[str, Any] = json.loads(newest.read_text(encoding="utf-8"))
+    except ValueError:
+        return {"error": f"Its {newest.name} is damaged. Run the job again."}
+    return job
 
 
 def _swept_keys(jobs: Mapping[str, Mapping[str, Any]]) -> list[str]:
@@ -118,16 +124,16 @@ def _swept_keys(jobs: Mapping[str, Mapping[str, Any]]) -> list[str]:
 
 def _series(
     rows: Sequence[Mapping[str, Any]], axis: str, swept: Sequence[str]
-) -> dict[str, list[tuple[str, float, float, float]]]:
-    """For each choice of the other swept keys, its (setting of `axis`, value, stderr, exact)."""
-    series: dict[str, list[tuple[str, float, float, float]]] = defaultdict(list)
+) -> dict[str, list[tuple[str, float, float, float, float]]]:
+    """For each choice of the other swept keys, its (setting, value, stderr, bias, exact)."""
+    series: dict[str, list[tuple[str, float, float, float, float]]] = defaultdict(list)
     for row in rows:
         if row[axis] is None:
             continue
         label = ", ".join(f"{key}={row[key]}" for key in swept if key != axis)
         numbers = (row[key] for key in ("value", "stderr", "exact"))
         value, stderr, exact = (math.nan if number is None else number for number in numbers)
-        series[label].append((row[axis], value, stderr, exact))
+        series[label].append((row[axis], value, stderr, row["bias"] or 0.0, exact))
     return series
 
 
@@ -135,7 +141,7 @@ def _table(rows: Sequence[Mapping[str, Any]]) -> str:
     keys = list(dict.fromkeys(key for row in rows for key in row if row[key] is not None))
     lines = ["".join(f"<th>{html.escape(key)}</th>" for key in keys)]
     lines += [
-        "".join(f"<td>{html.escape(outputs.shown(row.get(key)))}</td>" for key in keys)
+        "".join(f"<td>{html.escape(terminal.shown(row.get(key)))}</td>" for key in keys)
         for row in rows
     ]
     return "<table>\n" + "".join(f"<tr>{line}</tr>\n" for line in lines) + "</table>"

@@ -14,6 +14,7 @@ from bptorch.expressions.function import Function, describe_place, require_rowwi
 from bptorch.expressions.smoothness import Smoothness, smoothness_in
 from bptorch.problems.model import Model
 from bptorch.problems.surrogate import Surrogate
+from bptorch.problems.surrogate_checks import check_surrogate
 from bptorch.problems.terms import Child, Place
 
 SPANNED = 1e-3  # of what `Du` changes in `f`: a smaller change by its unspanned part is rounding
@@ -108,7 +109,7 @@ def smoothness_in_solution(model: Model, unknown: int, t: Tensor, x: Tensor) -> 
 def require_smooth(surrogates: Sequence[Surrogate], paths: PilotPaths) -> None:
     """Refuse a surrogate whose derivatives autograd gets wrong."""
     for unknown, surrogate in enumerate(surrogates):
-        surrogate.check(*paths.few_places(unknown))
+        check_surrogate(surrogate, *paths.few_places(unknown))
 
 
 @dataclass(frozen=True)

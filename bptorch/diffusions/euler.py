@@ -95,6 +95,7 @@ class Euler(Process):
 
     def step_cost(self) -> float:
         shape = self.functions["sigma"].field.shape
+        # A particle has its `d` coordinates, and about 12 other numbers.
         return 1 + shape[0] * (shape[1] - 1) / (shape[0] + 12) if len(shape) == 2 else 1.0
 
     @property

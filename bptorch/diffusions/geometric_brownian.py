@@ -27,8 +27,13 @@ from bptorch.expressions.namespace import Namespace
 ROUNDING = 1e-5  # that a correlation matrix may carry from float32
 
 
+def _sigma(volatility: Tensor, mixing: Tensor, x: Tensor) -> Tensor:
+    """`diag(volatility x) C`, or its diagonal without correlations."""
+    return (volatility * x)[:, :, None] * mixing if mixing.dim() else volatility * x
+
+
 def _cholesky(correlation: Tensor) -> Tensor:
-    """Or, if it is singular, another root."""
+    """A `C` with `C C^T = correlation`: Cholesky's, or by eigenvectors if it is singular."""
     correlation = (correlation + correlation.mT) / 2
     factor: Tensor
     factor, failed = torch.linalg.cholesky_ex(correlation)
@@ -126,14 +131,11 @@ class GeometricBrownian(Process):
 
     def coefficients(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         drift, volatility = self._rates(t, x)
-        mixing = self._mixing.tensor(x)
-        if mixing.dim():
-            return drift * x, (volatility * x)[:, :, None] * mixing
-        return drift * x, volatility * x
+        return drift * x, _sigma(volatility, self._mixing.tensor(x), x)
 
     def sigma_of_step(self, t: Tensor, x: Tensor, h: Tensor) -> Tensor:
         _, volatility, mixing = self._over_step(t, x, h)
-        return (volatility * x)[:, :, None] * mixing if mixing.dim() else volatility * x
+        return _sigma(volatility, mixing, x)
 
     def added_drift(
         self, start: tuple[Tensor, Tensor], end: tuple[Tensor, Tensor], push: Tensor | None

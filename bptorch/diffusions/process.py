@@ -64,11 +64,11 @@ class Process(Diffusion):
         return None
 
     def in_steps(self: P, longest: float, halvings: int, uniform: Uniform) -> P:
-        """With moves that are cut into steps no longer than this, each then halved so often."""
+        """A copy whose moves take equal steps up to `longest`, each halved `halvings` times."""
         return self
 
     def time_of_step(self, t: Tensor, h: Tensor, uniform: Uniform) -> Tensor:
-        """The time to give to a move that is one step from `t`."""
+        """The time at which a step of length `h` from `t` reads the coefficients."""
         return t
 
     def sigma_of_step(self, t: Tensor, x: Tensor, h: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from bptorch.expressions.function import Function
 
 # A singular value under this many epsilons of the largest cannot be told from rounding.
 SINGULAR_EPSILONS = 10
-SHORT_ROW = 16
+SHORT_ROW = 16  # entries, up to which a matrix is faster if it is stored by columns
 FEW_COLUMNS = 4  # up to which a sum over them is faster than a product of many small matrices
 
 
@@ -154,7 +154,7 @@ class ConstantVolatility:
         return sigma[None] if self.rank == 2 else sigma
 
     def is_singular(self, like: Tensor) -> bool:
-        """Whether it is so in the dtype of `like`."""
+        """Whether `sigma` is singular to the precision of `like`."""
         if like.dtype in self._invertible:
             return False
         if is_singular(self.tensor(like)):

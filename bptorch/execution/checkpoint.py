@@ -1,23 +1,22 @@
 """A run's progress on disk: JSON with a checksum, replaced atomically."""
 
 import base64
-import contextlib
 import dataclasses
 import hashlib
 import json
 import os
 import time
 import uuid
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bptorch.errors import BptorchError, ProblemError, brief
 from bptorch.execution.fingerprint import Fingerprint, difference
 from bptorch.execution.schedule import Round
+from bptorch.files.atomic import write_atomically
 from bptorch.statistics.moments import Moments
 from bptorch.statistics.summary import Channel, Summary
 from bptorch.statistics.tails import Extremes
@@ -110,26 +109,6 @@ def _extent(state: State | None, open_round: OpenRound | None) -> tuple[int, ...
 
 def _digest(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
-
-
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that replaces `path` in one step: a crash leaves the old contents or the new."""
-    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
-    try:
-        with scratch.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(scratch, path)
-    finally:
-        scratch.unlink(missing_ok=True)
-
-
-def write_atomically(path: Path, text: str) -> None:
-    """Replace a file of text in one step."""
-    with replacing(path) as file:
-        file.write(text.encode())
 
 
 class Checkpoint:

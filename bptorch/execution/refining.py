@@ -15,11 +15,11 @@ STEPS_SHARE = 0.6  # the same for the steps, of which one more level may double 
 REFINEMENTS = 2  # of a long run that has no tolerance, since each costs more
 HALVINGS = 4  # of the steps of any such run, since each doubles its overhead
 SHORT_RUN = 1e9  # numbers, up to which a run that has met its tolerance is made again
-AMPLE = 8  # a run that has met it so many times over must be as many times shorter for that
+AMPLE = 8  # if the error is under `tolerance / AMPLE`, that limit is `SHORT_RUN / AMPLE`
 
 
 @dataclass(frozen=True)
-class Standing:
+class RefinementRule:
     """A run after a round: its trees, its work in numbers, and whether it `ends` there."""
 
     job: Job
@@ -41,10 +41,11 @@ class Standing:
         return None
 
     def _needs_more_children(self, bias: Bias) -> bool:
-        """A short run that has ended starts again for any excess, and any other for a clear one.
+        """Whether to add a level of children.
 
-        So does one whose bias alone keeps it from its tolerance. The levels of steps are treated
-        more warily: their bound is mostly noise, which one more level would only add to.
+        A short run that has ended does so if the bound is over `BIAS_SHARE` standard errors. Any
+        other does so if the excess is significant, or the bias alone keeps it from its tolerance.
+        Steps need a significant excess: their bound is mostly noise, which a level would add to.
         """
         if self.ends and self._is_short():
             excess = np.maximum(bias.ratio, bias.clear_ratio_of_slope)

@@ -13,7 +13,7 @@ from bptorch.diagnostics.findings import Findings
 from bptorch.execution.checkpoint import Checkpoint, OpenRound, State
 from bptorch.execution.job import Job
 from bptorch.execution.progress import Progress
-from bptorch.execution.refining import Standing
+from bptorch.execution.refining import RefinementRule
 from bptorch.execution.schedule import Round, Task
 from bptorch.execution.stopping import LEAST_WORK, Goal, Stopwatch
 from bptorch.paths.budget import particle_size
@@ -147,16 +147,16 @@ class Runner:
         return None
 
     def _work(self, summary: Summary) -> float:
-        """In numbers."""
+        """In numbers: the moves of particles, times the scalars in a particle."""
         return summary.work * particle_size(self.job.model.dim)
 
     def _is_early(self) -> bool:
-        """Whether a run that is about to start again has done so little that it may."""
+        """Whether so little is done that a restart is tried before giving way to learning."""
         return self.state is not None and self._work(self.state.summary) < LEAST_WORK
 
     def _offer_to_give_way(self, summary: Summary, ends: bool) -> None:
-        was_met = self.goal.has_tolerance and self.job.schedule.known_trees and not ends
-        if (self.goal.has_tolerance or self.goal.max_seconds) and not was_met:
+        is_restart = self.goal.has_tolerance and self.job.schedule.known_trees and not ends
+        if (self.goal.has_tolerance or self.goal.max_seconds) and not is_restart:
             verdict, work = self.verdict(summary), self._work(summary)
             self.give_way(self.goal.work_left(verdict, summary.trees, work, ends))
 
@@ -167,7 +167,7 @@ class Runner:
         if is_late or is_unsure or not (summary.levels or summary.steps):
             return None
         verdict, work = self.verdict(summary), self._work(summary)
-        return Standing(self.job, self.goal, verdict, summary.trees, work, ends).refined()
+        return RefinementRule(self.job, self.goal, verdict, summary.trees, work, ends).refined()
 
     def _tasks(self) -> Iterator[Task]:
         """What is left of the round under way, and then the rounds that follow."""
@@ -245,6 +245,8 @@ class Runner:
         vars(self).update(state=state, _round=None, _parts=[])
 
     def _save(self, now: bool = False) -> None:
+        if self.job.levels and self.job.schedule.first_round:
+            return  # a hurried run has longer steps, and a later call would misjudge their bias
         if self.checkpoint and (now or self.checkpoint.is_due()):
             open_round = None
             if self._round and self._parts:

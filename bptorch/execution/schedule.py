@@ -3,8 +3,8 @@
 A *round* adds the same number of trees at every point. A *task* is a round's work at some of the
 points, and goes to one worker. A *piece* of a task is grown as one batch.
 
-The cut depends on nothing but the number of points, a batch's capacity and the trees asked for.
-Rounds are merged in order, so workers have no say in the result.
+The cut depends on the number of points, the sizes of batches and groups, the trees asked for, and
+any restart. Rounds are merged in order, so workers have no say in the result.
 """
 
 import math

@@ -50,7 +50,6 @@ class Namespace:
         params: Mapping[str, Any],
         unknowns: Sequence[str],
         is_system: bool = False,
-        is_lazy: bool = False,
     ) -> None:
         self.is_system = is_system
         self.dim = dim
@@ -80,11 +79,9 @@ class Namespace:
             self._values[self._fresh("an unknown's gradient", f"D{name}")] = gradient
         for name, source in params.items():
             self._params[self._fresh("a param", as_formula(name))] = as_formula(source)
-        if not is_lazy:
-            self.check_params()
 
     def check_params(self) -> None:
-        """Evaluate every param. A namespace that `is_lazy` has left each until it is needed."""
+        """Evaluate every param. Until then, each is left until it is needed."""
         for name in self._params:
             self._lookup(name)
 

@@ -90,7 +90,7 @@ def alarm(node: Field, values: Tensor, watch: Watched) -> Tensor | None:
     if not (node in watch.for_overflow or node in watch.for_underflow) or not values.numel():
         return None
     values = values.detach()
-    if node in watch.for_underflow:  # it holds for large values too
+    if node in watch.for_underflow:  # this catches an overflow too
         smallest, largest = torch.aminmax(values.abs())
         return torch.where(smallest < torch.finfo(values.dtype).tiny, math.inf, largest)
     return values.sum()

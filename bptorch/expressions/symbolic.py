@@ -90,7 +90,7 @@ def _unknown(call: Any) -> str:
 
 
 def _derivative(node: Any) -> str:
-    """That of `u(t, x)` in `x` as `Du`, and in `x[i]` as `Du[i]`."""
+    """The derivative of `u(t, x)` in `x` as `Du`, and in `x[i]` as `Du[i]`."""
     variable = _text(node.variables[0])
     if len(node.variables) > 1 or variable.partition("[")[0] != "x":
         raise ProblemError(

@@ -43,7 +43,7 @@ def normalise(text: str) -> str:
     """Text pasted from a paper in plain characters: `u² − 1` becomes `u^(2) - 1`."""
     text = re.sub("[⁻⁺]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda power: f"^({power[0]})", text)
     # NFKC alone would make `2ˣ` a product, `1½` eleven halves, and `u^½` half of `u`.
-    for sign in text:
+    for sign in re.findall(r"(?<=[0-9)\]])\w", text):
         if unicodedata.decomposition(sign).startswith("<super>"):
             raise ProblemError(f"Cannot read the raised {sign!r}. Write powers with ^, as in 2^x.")
     text = re.sub("([0-9.]+)([¼-¾⅐-⅞])", r"(\1+\2)", text)

@@ -1,1 +1,1 @@
-"""Text as people save it: YAML, problem files, and files of points."""
+"""Files: YAML, problems and points as people save them, and the writing of our own."""

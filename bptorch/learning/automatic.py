@@ -114,7 +114,7 @@ class Learner:
             seconds_left = self._stopwatch.at_share(1.0) - self._stopwatch.seconds
             step_seconds = self._stopwatch.in_stage / (len(record.losses) + constants.RAMP)
             return math.log(before / now) < steps * step_seconds / seconds_left
-        paths_per_loss = constants.SAFETY * self._inverse_tolerances()
+        paths_per_loss = constants.VARIANCE_PER_LOSS * self._inverse_tolerances()
         if now * paths_per_loss < steps * constants.PATHS_PER_STEP:
             return True
         saved = (record.level(2 * steps) - now) * paths_per_loss

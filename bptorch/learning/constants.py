@@ -1,4 +1,4 @@
-"""Every constant of learning, with what it trades off. None of them can bias an estimate."""
+"""The tuning constants of learning, with what each trades off. None can bias an estimate."""
 
 # The network
 
@@ -44,13 +44,14 @@ RAMP_SHARE = 0.35
 PLACES_PER_WEIGHT, PIECES, JUDGED_ON = 2.0, 2, 1024
 #: A place is drawn in proportion to this, plus its residual over the mean one.
 EVEN_CHANCE = 0.5
-#: A step may raise the loss by this factor. Then, and after a gain, the damping and the length of
-#: the next are multiplied by these.
+#: A step is accepted if the loss grows by less than `SETBACK`. The pairs multiply the damping and
+#: the length of the next step, after a rise and after a fall.
 SETBACK, AFTER_A_SETBACK, AFTER_A_GAIN, SHORTEST_STEP = 1.3, (1.5, 0.75), (0.5, 1.1), 0.1
 #: Of the mean diagonal of `J^T J`: at first, at least (float32 resolves no less), and at most.
 FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-1, 1e-7, 1e1
 #: The share of the last steps' `J^T J` that is kept, so that more places shape a step.
 MEMORY = 0.5
+#: Attempts at one step, each with more damping.
 TRIES = 4
 
 # Adam, for a user's module
@@ -83,6 +84,6 @@ LEAST_SECONDS = 1.5
 TRAINING_SHARE = 0.55
 #: Guided paths that cost as much as a step; and so many that it is worth waiting for better steps.
 PATHS_PER_STEP, MANY_PATHS = 300, 30_000
-#: A path's variance over the loss. Its remainder, which costs several paths, and its rare large
-#: weights are not in that.
-SAFETY = 3000
+#: A guided path's variance over the training loss. It is large because the loss leaves out the
+#: cost of remainders, and rare large weights.
+VARIANCE_PER_LOSS = 3000

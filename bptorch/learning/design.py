@@ -113,7 +113,7 @@ def _is_regular(b: Function, *places: Place) -> bool:
 
 
 def _f_at_g(model: Model, unknown: int, place: Place) -> Tensor:
-    """`f` with `g` for `u`, and a small gradient, so that every term shows."""
+    """`f(t, x, g(x), 0)`. Terms that vanish with `Du` do not show."""
     with torch.no_grad():
         u = [
             each.terminal.unchecked(*model.at_horizon(place.x))

@@ -1,4 +1,4 @@
-"""`Labels`: an endless dataset of unbiased labels for training."""
+"""`Labels`: an endless dataset of labels for training."""
 
 import contextlib
 import dataclasses
@@ -33,9 +33,9 @@ BIAS_POINTS, BIAS_TREES, BIAS_GROUP = 8, 2**15, 2**10  # on which the bias is me
 class Labels(IterableDataset[tuple[Tensor, ...]]):
     """Batches `(t, x, label)` with `E[label] = u(t, x)`, and a fourth entry for `Du` if `gradient`.
 
-    A least-squares fit to such labels converges to `u` however noisy each one is. They come without
-    the reliability checks of `estimate`, so check the region with that first. Use
-    `DataLoader(labels, batch_size=None)`: each of its workers, and each distributed rank, has a
+    A least-squares fit to such labels converges to `u`, up to their `bias`, however noisy each one
+    is. They come without the reliability checks of `estimate`, so check the region with that first.
+    Use `DataLoader(labels, batch_size=None)`: each of its workers, and each distributed rank, has a
     stream of its own.
 
     Args:

@@ -29,8 +29,8 @@ from bptorch.expressions.function import Function, Normals
 from bptorch.problems.surrogate import KnownGenerator, Surrogate
 
 TIMES = 2  # inputs: `tau`, and its logarithm, which resolves a layer at `T`
-LAYER = 0.02  # of the time: the thinnest such layer
-EXACT_TRACE_DIM = 24  # up to which the trace of the base's Hessian takes every direction
+TERMINAL_LAYER = 0.02  # of the time: the thinnest such layer
+BASE_TRACE_DIM = 24  # up to which the trace of the base's Hessian takes every direction
 Jet = tuple[Tensor, Tensor, Tensor]  # a value, its gradient, and `d/dt + L` of it
 
 
@@ -65,7 +65,7 @@ class Weights(NamedTuple):
     layers: list[tuple[Tensor, Tensor]]
     linear: Tensor
     quadratic: Tensor
-    log_kappa: Tensor
+    raw_kappa: Tensor
 
 
 class Network(nn.Module, KnownGenerator):
@@ -94,7 +94,7 @@ class Network(nn.Module, KnownGenerator):
     def weights(self, theta: Tensor) -> Weights:
         """`theta` of shape `(P,)` or `(n, P)`, by its parts."""
         parts = theta.split([math.prod(shape) for shape in self.shapes], -1)
-        *layers, linear, quadratic, log_kappa = (
+        *layers, linear, quadratic, raw_kappa = (
             part.reshape(*theta.shape[:-1], *shape)
             for part, shape in zip(parts, self.shapes, strict=True)
         )
@@ -105,7 +105,7 @@ class Network(nn.Module, KnownGenerator):
                 first.to(theta) + change / math.sqrt(len(first)) if is_trained else first.to(theta)
             )
         return Weights(
-            list(zip(layers[::2], layers[1::2], strict=True)), forms[0], forms[1], log_kappa[..., 0]
+            list(zip(layers[::2], layers[1::2], strict=True)), forms[0], forms[1], raw_kappa[..., 0]
         )
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
@@ -132,7 +132,7 @@ class Network(nn.Module, KnownGenerator):
         base = self.base
         call = UserCall("terminal", lambda s, y: base.unchecked(s, y).expand(len(y)), ())
         surrogate = Surrogate(call, None, self.design.horizon, diffusion)
-        return surrogate.jet(t, x, normals, all_directions_dim=EXACT_TRACE_DIM)
+        return surrogate.jet(t, x, normals, all_directions_dim=BASE_TRACE_DIM)
 
     def jet_at(
         self,
@@ -211,13 +211,13 @@ class Network(nn.Module, KnownGenerator):
         scale = self.design.scale
         if self.base is None:
             return torch.full_like(tau, scale), torch.zeros_like(tau)
-        kappa = (3 * weights.log_kappa).exp() + LAYER / 8
+        kappa = (3 * weights.raw_kappa).exp() + TERMINAL_LAYER / 8
         size = scale * (1 + kappa) / (tau + kappa)
         return size * tau, size * kappa / (tau + kappa)
 
 
 def standardised(design: Design, x: Tensor) -> Tensor:
-    """`z`."""
+    """`z = (x - centre) / spread`, with `log x` under geometric Brownian motion."""
     return ((x.log() if design.is_logarithmic else x) - design.centre.to(x)) / design.spread.to(x)
 
 
@@ -226,8 +226,8 @@ def _form(z: Tensor, matrix: Tensor) -> Tensor:
 
 
 def _times(tau: Tensor) -> Tensor:
-    return torch.stack([3 * tau - 1.5, (tau + LAYER).log() / 2 + 0.6], 1)
+    return torch.stack([3 * tau - 1.5, (tau + TERMINAL_LAYER).log() / 2 + 0.6], 1)
 
 
 def _time_slopes(tau: Tensor) -> Tensor:
-    return torch.stack([torch.full_like(tau, 3.0), 0.5 / (tau + LAYER)], 1)
+    return torch.stack([torch.full_like(tau, 3.0), 0.5 / (tau + TERMINAL_LAYER)], 1)

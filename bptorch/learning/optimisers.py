@@ -137,6 +137,8 @@ def _gram(J: Tensor) -> Tensor:
 class Adam:
     """Steps of Adam on a user's module. One that goes wrong is undone, and the rate is lowered."""
 
+    HELD_OUT = slice(0, constants.JUDGED_ON // 2)  # the places on which steps are judged
+
     def __init__(self, model: Model, module: nn.Module, surrogates: Sequence[Surrogate]) -> None:
         self.model, self.module, self.surrogates = model, module, surrogates
         self.parameters = [each for each in module.parameters() if each.requires_grad]
@@ -145,8 +147,8 @@ class Adam:
         self.least, self.stale = math.inf, 0
 
     def use(self, found: Sequence[Places], noise: Noise) -> None:
-        self.found, self.used = found, constants.JUDGED_ON // 2
-        self.loss = float(self._loss(slice(0, self.used), noise))
+        self.found, self.used = found, 0
+        self.loss = float(self._loss(self.HELD_OUT, noise))
 
     def step(self, noise: Noise, threads: Threads) -> float:
         return threads.call(self._step, noise)
@@ -154,14 +156,15 @@ class Adam:
     def _step(self, noise: Noise) -> float:
         before = copy.deepcopy(self.module.state_dict())
         for _ in range(constants.MINIBATCHES):
-            first = self.used % (len(self.found[0].t) - constants.MINIBATCH)
+            starts = len(self.found[0].t) - self.HELD_OUT.stop - constants.MINIBATCH
+            first = self.HELD_OUT.stop + self.used % starts
             self.used += constants.MINIBATCH
             with torch.enable_grad():
                 loss = self._loss(slice(first, first + constants.MINIBATCH), noise)
                 slopes = torch.autograd.grad(loss.log(), self.parameters, materialize_grads=True)
             if all(slope.isfinite().all() for slope in slopes):
                 self._apply(slopes)
-        loss_now = float(self._loss(slice(0, constants.JUDGED_ON // 2), noise))
+        loss_now = float(self._loss(self.HELD_OUT, noise))
         if not loss_now < 10 * self.loss:
             self.module.load_state_dict(before)
             self.rate /= 2
@@ -183,6 +186,7 @@ class Adam:
             parameter.grad = grad
 
     def _loss(self, part: slice, noise: Noise) -> Tensor:
+        """The squared residuals. Unlike our network, a user's module need not equal `g` at `T`."""
         model, total = self.model, self.found[0].x.new_zeros(())
         for unknown, places in enumerate(self.found):
             place = Place(places.t[part], places.x[part])

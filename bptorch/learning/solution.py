@@ -13,13 +13,13 @@ import torch
 from torch import Tensor, nn
 
 from bptorch.errors import ProblemError, brief
-from bptorch.execution.checkpoint import replacing
 from bptorch.execution.fingerprint import difference, of_problem
 from bptorch.expressions.arrays import as_array
 from bptorch.expressions.calculus import gradient, tracking
+from bptorch.files.atomic import replacing
 from bptorch.learning.design import base_of
 from bptorch.learning.network import Design, Network
-from bptorch.problems.points import checked_time_left, shape_of_points
+from bptorch.problems.points import checked_time_left, shape_of_points, without_names
 from bptorch.problems.problem import Problem, model_of
 from bptorch.problems.surrogate import Learned
 
@@ -70,6 +70,7 @@ class Solution(nn.Module, Learned):
         return values.reshape(len(x), *self._system_axis or (1,))
 
     def _flat(self, t: Any, x: Any) -> tuple[Tensor, Tensor, tuple[int, ...]]:
+        x, t = without_names(x, t, self.dim)
         weights = next(self.parameters(), self._origin)
         if not (isinstance(x, Tensor) and x.is_floating_point()):
             x = torch.from_numpy(as_array(x)).to(weights)

@@ -22,6 +22,7 @@ from bptorch.paths.noise import Noise, Purpose
 from bptorch.problems.defect import defect_model
 from bptorch.problems.problem import Problem
 from bptorch.problems.surrogate import surrogates_of
+from bptorch.problems.surrogate_checks import check_surrogate
 from bptorch.strategies.guided.first_tuning import grid_of, lean_floors
 
 
@@ -137,7 +138,7 @@ def _untrained(
     start = starts(constants.DESIGN_PATHS, noise)
     if module is not None:
         for unknown, surrogate in enumerate(surrogates_of(model, module)):
-            surrogate.check(*paths.few_places(unknown))
+            check_surrogate(surrogate, *paths.few_places(unknown))
         return Solution(problem, [module], start.x[:1])
     kernel = Kernel(model, noise, paths.query.x)
     return Solution(problem, [new_network(kernel, k, start) for k in model.unknowns], start.x[:1])

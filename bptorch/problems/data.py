@@ -14,7 +14,7 @@ from bptorch.diffusions.geometric_brownian import GeometricBrownian
 from bptorch.diffusions.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from bptorch.errors import ProblemError, brief, unknown_name
 from bptorch.expressions.arrays import as_array
-from bptorch.expressions.symbolic import as_formula
+from bptorch.expressions.symbolic import as_formula, is_symbolic
 from bptorch.problems.domain import Ball, Box
 from bptorch.problems.problem import Problem
 
@@ -63,9 +63,12 @@ def without_stale_exact(
     `exact` follows.
     """
     params = data["params"] if isinstance(data.get("params"), Mapping) else {}
-    rewritten = any(
-        isinstance(old, str) and str(params.get(name)) != old for name, old in old_params.items()
-    )
+    formulas = {
+        name: as_formula(old)
+        for name, old in old_params.items()
+        if isinstance(old, str) or (is_symbolic(old) and old.free_symbols)
+    }
+    rewritten = any(str(as_formula(params.get(name))) != old for name, old in formulas.items())
     replaced = any(
         key in changed for key in ("nonlinearity", "terminal", "diffusion", "domain", "boundary")
     )
@@ -147,8 +150,7 @@ def call_with(what: str, make: Callable[..., T], arguments: Mapping[str, Any]) -
 def arguments_of(problem: Problem) -> dict[str, Any]:
     """What the problem was made of."""
     arguments = {key: getattr(problem, key) for key in KEYS}
-    params = arguments["params"].items()
-    arguments["params"] = {as_formula(name): as_formula(each) for name, each in params}
+    arguments["params"] = {as_formula(name): each for name, each in arguments["params"].items()}
     return {k: dict(each) if isinstance(each, Mapping) else each for k, each in arguments.items()}
 
 

@@ -30,7 +30,7 @@ from bptorch.problems.surrogate import Surrogate, trace_directions
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Costed:
-    """A method of a surrogate, with its work in evaluations of `v`."""
+    """A method of a surrogate, with its work. An evaluation of `v` counts as one move."""
 
     method: Callable[..., Tensor]
     cost: float

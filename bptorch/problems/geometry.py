@@ -79,19 +79,19 @@ class Geometry(ABC):
         """What tells it from another domain, as JSON data."""
 
     def is_outside(self, x: Tensor) -> Tensor:
-        """For each row, whether it is so by more than rounding."""
+        """For each row, whether it is outside by more than rounding."""
         return (self.gaps(x) < -self.rounding(x)).flatten(1).any(1)
 
     def is_on_boundary(self, x: Tensor) -> Tensor:
-        """For each row of points in the domain, whether it is so but for rounding."""
+        """For each row of points in the domain, whether it is within rounding of a face."""
         return (self.gaps(x) <= self.rounding(x)).flatten(1).any(1)
 
     def nearest_face(self, x: Tensor) -> Tensor:
-        """For each row."""
+        """The number of each row's nearest face."""
         return self.gaps(x).flatten(1).argmin(1)
 
     def nearest_on_boundary(self, x: Tensor) -> Tensor:
-        """For each row."""
+        """Each row's nearest point of the boundary."""
         return self.onto(self.nearest_face(x), x)
 
 

@@ -44,7 +44,7 @@ class Equation:
         nonpolynomial: the rest of `f`, if there is any.
         members: for each term, the indices of the user's terms that it stands for.
         boundary: its condition, if there is a domain.
-        steps: a run settles them for its points. Until then they only serve to probe the problem.
+        steps: how moves are cut; provisional until a run sets them for its points.
     """
 
     def __init__(
@@ -246,7 +246,7 @@ class Model:
         return any(equation.diffusion.given_step for equation in self.equations)
 
     def steps_in_a_move(self) -> float:
-        """About how many there are, for the unknown with the most."""
+        """About the steps in half the horizon, for the unknown with the shortest steps."""
         return 1 + min(max(self.horizon / each.steps.longest for each in self.equations) / 2, 1e3)
 
     def move_cost(self) -> float:

@@ -80,7 +80,7 @@ def placement(x: Any, device: Any, dtype: Any) -> Tensor:
 def query(problem: Problem, x: Any, t: Any, like: Tensor) -> Query:
     """The user's `x` and `t`, checked and broadcast, on the device and in the dtype of `like`."""
     model = model_of(problem)
-    x, t = _without_names(x, t, model.dim)
+    x, t = without_names(x, t, model.dim)
     name = "x0" if x is None else "x"
     x = _tensor("x", default_point(problem, like) if x is None else x, like)
     time_left = checked_time_left(model.horizon, t).to(like)
@@ -108,10 +108,10 @@ def _inside(geometry: Geometry, name: str, x: Tensor, shape: tuple[int, ...]) ->
     raise ProblemError(f"{which} = {shown(x[first])}, is outside the domain{others}. {remedy}")
 
 
-def _without_names(x: Any, t: Any, dim: int) -> tuple[Any, Any]:
+def without_names(x: Any, t: Any, dim: int) -> tuple[Any, Any]:
     """A DataFrame, or one of its rows, read by the names of its columns."""
     if hasattr(x, "iloc") and x.ndim == 1 and any(is_known(str(name)) for name in x.index):
-        row, time = _without_names(x.to_frame().T.infer_objects(), t, dim)
+        row, time = without_names(x.to_frame().T.infer_objects(), t, dim)
         return row[0], t if time is t else time[0]
     if not (hasattr(x, "columns") and hasattr(x, "to_numpy")):
         return x, t
@@ -140,7 +140,7 @@ def _require_few_enough(
 
 
 def shape_of_points(t: Tensor, x: Tensor, dim: int) -> tuple[int, ...]:
-    """That of the times, broadcast against the points in `x`."""
+    """The shape of `t` broadcast against `x.shape[:-1]`."""
     if x.dim() and x.shape[-1] != dim:
         hint = " For several points in one dimension, pass x[:, None]." if dim == 1 else ""
         raise ProblemError(

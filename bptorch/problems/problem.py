@@ -106,8 +106,8 @@ class Problem:
         """`x0`, the domain, and the names, whose callables are tried out within that domain."""
         if self.domain is None and self.boundary is not None:
             raise ProblemError("boundary needs a domain. Add one, such as Box(low, high).")
-        arguments = self.dim, self.horizon, self.params or {}, self._unknowns, self._is_system
-        names = Namespace(*arguments, is_lazy=self.domain is not None)
+        params = self.params or {}
+        names = Namespace(self.dim, self.horizon, params, self._unknowns, self._is_system)
         x0 = names.function("x0", self.x0, vector_shapes(self.dim))
         if x0.field.varies:
             raise ProblemError("x0 must be a fixed point, and depends on t or x.")

@@ -1,6 +1,5 @@
 """A surrogate `v(t, x)` for `u`: the user's callable, with its derivatives and its checks."""
 
-import functools
 import os
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -13,18 +12,15 @@ from bptorch.diffusions.volatility import noise_columns, times, transposed
 from bptorch.errors import ProblemError, brief
 from bptorch.expressions.calculus import gradient, gradients, pull_back, tracking
 from bptorch.expressions.callables import UserCall, warn_of_order
-from bptorch.expressions.continuity import jumps_between
-from bptorch.expressions.function import Normals, require_finite, require_rowwise
-from bptorch.expressions.smoothness import smoothness_in
+from bptorch.expressions.function import Normals, require_finite
 from bptorch.problems.model import Model
 
 # Each direction of the Hessian's trace costs a backward pass. Up to this dimension all are taken;
 # beyond it, a few random ones cost less than the variance that they add.
 EXACT_TRACE_DIM = 16
 TRACE_PROBES = 8
-ALL_DIRECTIONS_DIM = 3  # the same as the first, for `jet`
+ALL_DIRECTIONS_DIM = 3  # up to this many Brownian motions, `jet` takes the exact trace
 TINY = 1e-15  # a length whose square float32 still holds well
-LINES = 16  # along which a surrogate that cannot be traced is searched for kinks
 
 Probes = tuple[list[Tensor], float]
 
@@ -170,63 +166,6 @@ class Surrogate:
             total = total + share / 2 * curvature
         require_finite("the surrogate's derivatives", total, t, x)
         return (v, Dv, total) if attached else (v.detach(), Dv.detach(), total)
-
-    def check(self, t: Tensor, x: Tensor) -> None:
-        """Refuse a `v` whose derivatives by autograd are not its derivatives."""
-        values = self.value(t, x).detach()
-        if isinstance(self.call.function, KnownGenerator):
-            return
-        with torch.inference_mode(False):
-            t, x = t.clone(), x.clone()
-        in_x = smoothness_in(functools.partial(self.unchecked, t), x)
-        in_t = smoothness_in(lambda s: self.unchecked(s, x), t)
-        flaw = in_x.jump or in_x.kink or in_t.jump
-        if flaw is None and self._escapes_autograd(t, x, values):
-            flaw = "code that autograd cannot follow"
-        is_in_doubt = in_x.unknown or in_x.scripted or in_t.unknown or in_t.scripted
-        if flaw is None and is_in_doubt and self._shows_a_kink(t, x):
-            flaw = f"{in_x.unknown or in_t.unknown or 'TorchScript'}, with a kink or a jump"
-        if flaw:
-            raise ProblemError(
-                "The surrogate must be differentiable by autograd, once in t and twice in x, and "
-                f"it uses {flaw}. A kink or a jump would bias the result. Use smooth torch "
-                "operations: tanh or SiLU, not ReLU."
-            )
-        require_rowwise("The surrogate", values, self.value(t[:2], x[:2]).detach())
-        try:
-            self.generator(t[:4], x[:4], lambda rows, columns: x.new_ones(rows, columns))
-        except RuntimeError as error:
-            raise ProblemError(
-                f"Autograd cannot differentiate the surrogate twice: {error}"
-            ) from error
-
-    def _shows_a_kink(self, t: Tensor, x: Tensor) -> bool:
-        """Whether `v` jumps between some of the places, or its slope in `x` does."""
-
-        def v(place: Tensor, _: Tensor) -> Tensor:
-            return self.unchecked(place[:, 0], place[:, 1:])
-
-        def slope(place: Tensor, step: Tensor) -> Tensor:
-            return (gradient(v(place, step), place, create_graph=True) * step).sum(-1)
-
-        first = torch.cat([t[:, None], x], 1)[:: max(1, len(t) // LINES)]
-        last = first.roll(1, 0)
-        at_same_time = torch.cat([first[:, :1], last[:, 1:]], 1)
-        try:
-            return jumps_between(v, first, last) or jumps_between(slope, first, at_same_time)
-        except RuntimeError:  # it has no second derivative, which is reported next
-            return False
-
-    def _escapes_autograd(self, t: Tensor, x: Tensor, values: Tensor) -> bool:
-        """Whether `v` changes with an argument in which autograd finds no derivative."""
-        with tracking(t, x) as (s, y):
-            v = self.unchecked(s, y)
-            derivatives = gradient(v, s, False), gradient(v, y, False)
-        reordered = (t.flip(0), x), (t, x.flip(0))
-        return any(
-            not derivative.any() and not torch.allclose(values, self.value(*place), 1e-5, 0)
-            for derivative, place in zip(derivatives, reordered, strict=True)
-        )
 
 
 def _trace_probes(x: Tensor, dim: int, normals: Normals) -> Probes:

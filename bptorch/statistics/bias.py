@@ -14,18 +14,18 @@ from bptorch.statistics.summary import Summary
 
 CLEAR = 3.0  # standard errors, beyond which a level's mean is no noise
 ROUNDING = 1e-6  # of a gradient, below which its bias is of no account
-SLOWEST = 0.9  # the ratio that is taken for levels that do not fall at all
+MOST_RATIO = 0.9  # the ratio that is taken for levels that do not fall at all
 #: The least ratio for Euler's first two halvings. Its order is under 1 where `sigma` has a root.
-FASTEST_OF_GIVEN_STEPS = 0.7
-FASTEST = 1 / 8  # a last level that is smaller than this may be so by a change of sign
+LEAST_RATIO_OF_GIVEN_STEPS = 0.7
+LEAST_RATIO = 1 / 8  # a last level that is smaller than this may be so by a change of sign
 
 
 class Decay(NamedTuple):
     """What is known of a sum's levels, beside the two that the run measures.
 
     Attributes:
-        beyond: the levels from the second of those to the estimate's last. They are negative if
-            the estimate leaves both out.
+        beyond: how many levels the estimate includes past the last that is measured; negative if
+            it includes neither of the two.
         ratio: by which they fall, unless the run shows otherwise.
     """
 
@@ -75,18 +75,20 @@ def _left_out(levels: Moments, decay: Decay) -> tuple[np.ndarray, np.ndarray]:
     at_least = np.maximum(size - CLEAR * noise, 0)
 
     def ratio(errors: float) -> np.ndarray:
-        """Of the two levels, with so many standard errors of each against it."""
+        """`|last| / |before|`, with one raised and the other lowered by so many errors."""
         last, before = (size + errors * noise)[..., 1], (size - errors * noise)[..., 0]
         return np.asarray(np.nan_to_num(last / before.clip(0)))
 
     def over_last(rho: np.ndarray) -> np.ndarray:
-        rho = np.clip(rho, FASTEST_OF_GIVEN_STEPS if beyond < 0 else 1 / 2, SLOWEST)
+        rho = np.clip(rho, LEAST_RATIO_OF_GIVEN_STEPS if beyond < 0 else 1 / 2, MOST_RATIO)
         return np.asarray(rho ** (1 + max(beyond, 0)) / (1 - rho))
 
     # Beyond the measured levels an error in the ratio compounds, so it gets less benefit of doubt.
     likely = np.clip(decay.ratio, ratio(-1 if beyond > 0 else -CLEAR), ratio(1))
     factor, surely = over_last(likely), over_last(ratio(-CLEAR))
-    clear = np.maximum(surely * at_least[..., 1], FASTEST * at_least[..., 0] / 2 ** max(beyond, 0))
+    clear = np.maximum(
+        surely * at_least[..., 1], LEAST_RATIO * at_least[..., 0] / 2 ** max(beyond, 0)
+    )
     bound = np.maximum(factor * (size + noise)[..., 1], clear)
     if beyond >= 0:
         return bound, clear

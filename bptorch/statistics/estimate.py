@@ -3,6 +3,8 @@
 import html
 import itertools
 import math
+import pickle
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,6 +46,7 @@ class Estimate:
         reliable: whether the error bar can be trusted. Where it cannot, `warnings` says why.
         trees: trees per point and unknown.
         particles: particles in all of them, the pilot aside.
+        groups: the independent samples behind `stderr`, which `interval` allows for.
         seconds: time taken, the pilot included.
         seed: the seed, also when it was drawn.
         strategy: the strategy as it was tuned; it can be passed back as `strategy=`.
@@ -70,7 +73,7 @@ class Estimate:
     problem: Problem | None = None
     x: Tensor | None = None
     t: Tensor | None = None
-    groups: float = math.inf  # the independent samples behind `stderr`; not public
+    groups: float = math.inf
 
     def __post_init__(self) -> None:
         if self.bias is None:
@@ -100,7 +103,8 @@ class Estimate:
         plain = {name: getattr(self, name) for name in STORED}
         plain["strategy"] = describe(self.strategy)
         plain["problem"] = self.problem and to_data(self.problem)
-        plain["exact"] = Table.of(self).exact_like(self.value)
+        plain["surrogate"] = None
+        plain["exact"] = Table.of(self).exact()
         return dict(strict({"format": FORMAT, **plain}))
 
     def to_frame(self) -> Any:
@@ -112,9 +116,15 @@ class Estimate:
         return pandas.DataFrame(Table.of(self).columns())
 
     def __getstate__(self) -> dict[str, Any]:
-        # A problem that holds a lambda could not be pickled.
-        is_data = self.problem is not None and to_data(self.problem) is not None
-        return vars(self) | {"problem": self.problem if is_data else None}
+        # A lambda cannot be pickled. A problem may hold one, and a learned network reads its `g`.
+        state = dict(vars(self))
+        if self.problem is not None and to_data(self.problem) is None:
+            state["problem"] = None
+            try:
+                pickle.dumps(self.surrogate)
+            except (pickle.PicklingError, AttributeError, TypeError):
+                state["surrogate"] = None
+        return state
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<br>{html.escape(line)}" for line in self._notes())
@@ -134,11 +144,13 @@ class Estimate:
 
     def _notes(self) -> list[str]:
         trees = "trees a point" if self.value.numel() > 1 else "trees"
-        learned = "" if self.surrogate is None else " with a learned surrogate"
-        run = (
-            f"{self.trees:,} {trees}, {self.particles:,} particles, {self.seconds:.3g} s, "
-            f"{type(self.strategy).__name__}{learned}, seed {self.seed}"
-        )
+        parts = [f"{self.trees:,} {trees}, {self.particles:,} particles, {self.seconds:.3g} s"]
+        if isinstance(self.strategy, Mapping):  # a user's own, as a file names it
+            parts.append(str(self.strategy.get("_target_", "")))
+        elif self.strategy is not None:
+            learned = "" if self.surrogate is None else " with a learned surrogate"
+            parts.append(type(self.strategy).__name__ + learned)
+        run = ", ".join([*parts, f"seed {self.seed}"])
         return [run, *(f"warning: {warning}" for warning in self.warnings)]
 
 

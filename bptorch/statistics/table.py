@@ -66,7 +66,7 @@ class Table:
     def __len__(self) -> int:
         return self.result.value.numel() // len(self.unknowns)
 
-    def exact_like(self, value: Tensor) -> Tensor | None:
+    def exact(self) -> Tensor | None:
         """The problem's `exact` in float64, if it has one that can be evaluated."""
         problem, x, t = self.result.problem, self.result.x, self.result.t
         if problem is None or x is None or t is None:
@@ -74,14 +74,14 @@ class Table:
         with contextlib.suppress(ProblemError), torch.no_grad():
             x = x.cpu().double().reshape(-1, x.shape[-1])
             exact = exact_solution(problem, t.cpu().double().flatten(), x)
-            return None if exact is None else exact.reshape(value.shape)
+            return None if exact is None else exact.reshape(self.result.value.shape)
         return None
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Those of `COLUMNS` that there are, each as `(points, unknowns, 1 or d)`."""
         result, shape = self.result, (len(self), len(self.unknowns), -1)
         found = {key: getattr(result, key, None) for key in COLUMNS}
-        found["exact"] = self.exact_like(result.value)
+        found["exact"] = self.exact()
         return {key: _array(each).reshape(shape) for key, each in found.items() if each is not None}
 
     def columns(self) -> dict[str, np.ndarray]:

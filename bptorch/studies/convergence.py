@@ -49,6 +49,7 @@ class Level:
     reliable: float  # the share of the runs that were reliable
     particles: int
     seconds: float
+    bias: float = 0.0  # the mean of the runs' bounds
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,11 @@ class Curve:
         shares = np.array([level.trees * level.runs / self.trees for level in self.levels])
         values, errors = np.array([(level.value, level.stderr) for level in self.levels]).T
         return float(shares @ values), float(np.linalg.norm(shares * errors))
+
+    @property
+    def bias(self) -> float:
+        """A bound on the bias of the pooled estimate."""
+        return sum(level.bias * level.trees * level.runs for level in self.levels) / self.trees
 
     @property
     def reliable(self) -> bool:
@@ -120,15 +126,23 @@ def study(case: Case, runs: int, seed: int, x: Any = None, t: Any = 0.0, **optio
                 )
             levels.append(_level(result))
             notes = result.warnings
-        return Curve(case, reference(case.problem, x, t), levels, notes)
+        return Curve(case, _reference(case, x, t), levels, notes)
     except KeyboardInterrupt as interrupt:
         if isinstance(interrupt, Interrupted) and _finished_runs(interrupt.estimate).sum() > 1:
             levels.append(_level(interrupt.estimate))
             levels.sort(key=lambda level: level.trees)
         if not levels:
             raise KeyboardInterrupt from None
-        known = reference(case.problem, x, t) if case.problem.exact is not None else None
+        known = _reference(case, x, t) if case.problem.exact is not None else None
         raise StudyInterrupted(Curve(case, known, levels, notes)) from None
+
+
+def _reference(case: Case, x: Any, t: Any) -> float | None:
+    """`None` too if the solver's grid meets what the problem cannot evaluate; the runs are kept."""
+    try:
+        return reference(case.problem, x, t)
+    except ProblemError:
+        return None
 
 
 def _finished_runs(result: Estimate) -> torch.Tensor:
@@ -150,4 +164,5 @@ def _level(result: Estimate) -> Level:
         reliable=float(torch.count_nonzero(result.reliable)) / len(values),
         particles=result.particles,
         seconds=result.seconds,
+        bias=float(result.bias[finished].mean()),
     )

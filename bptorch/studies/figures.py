@@ -28,10 +28,10 @@ def convergence(curves: Sequence[Curve], title: str) -> Figure:
     handles: list[Artist] = []
     for number, curve in enumerate(curves):
         look = style(number)
-        levels = [(v.trees, v.value, v.stderr, v.deviation) for v in curve.levels]
-        n, value, stderr, deviation = np.array(levels).T
+        levels = [(v.trees, v.value, v.stderr, v.bias, v.deviation) for v in curve.levels]
+        n, value, stderr, bias, deviation = np.array(levels).T
         apart = STAGGER ** (number - (len(curves) - 1) / 2)
-        left.errorbar(n * apart, value, Z_95 * stderr, capsize=2, linewidth=1, **look)
+        left.errorbar(n * apart, value, Z_95 * stderr + bias, capsize=2, linewidth=1, **look)
         label = plain(curve.case.label)
         if curve.slope is not None:
             label += f" (slope ${curve.slope:.2f}$)"
@@ -130,19 +130,20 @@ def tree(segments: Sequence[Life], title: str) -> Figure:
 
 
 def sweep(
-    key: str, series: Mapping[str, Sequence[tuple[str, float, float, float]]], title: str
+    key: str, series: Mapping[str, Sequence[tuple[str, float, float, float, float]]], title: str
 ) -> Figure:
-    """Each series' (setting, value, stderr, exact) against the swept `key`. NaN leaves a gap."""
+    """Each series' (setting, value, stderr, bias, exact) against the swept `key`. NaN is a gap."""
     figure, (left, right) = panels(title, 2)
     all_jobs = [job for jobs in series.values() for job in jobs]
     places, xscale = _places(list(dict.fromkeys(job[0] for job in all_jobs)))
     handles: list[Artist] = []
     exact_marks: list[Artist] = []
     for number, (label, jobs) in enumerate(series.items()):
-        x, value, stderr, exact = np.array([(places[job[0]], *job[1:]) for job in jobs], float).T
+        rows = [(places[setting], *numbers) for setting, *numbers in jobs]
+        x, value, stderr, bias, exact = np.array(rows, float).T
         look = style(number)
         look |= {"linestyle": "", "fillstyle": "none" if len(series) > 1 else "full"}
-        left.errorbar(x, value, Z_95 * stderr, capsize=2, **look)
+        left.errorbar(x, value, Z_95 * stderr + bias, capsize=2, **look)
         errors = np.where(stderr > 0, stderr, np.nan)
         handles += right.plot(x, errors, label=plain(label) or "estimate", **look)
         if np.isfinite(exact).any():

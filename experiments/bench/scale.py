@@ -16,7 +16,7 @@ from report import table
 
 import bptorch as bp
 from bench.measuring import in_turn, ratio, seconds
-from bptorch.cli.building import local_cluster
+from bptorch.cli.executors import local_cluster
 from bptorch.execution.checkpoint import Checkpoint
 from bptorch.execution.schedule import MOST_BATCHES, Round, Schedule, Task
 from bptorch.statistics.samples import Samples

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bptorch.statistics.bias import SLOWEST
+from bptorch.statistics.bias import MOST_RATIO
 from bptorch.strategies.allocation import Part, allocated, total
 from bptorch.strategies.base import Pilot, Strategy
 from bptorch.strategies.sizing import MOST_TREES, power_of_two
@@ -153,7 +153,9 @@ class Search:
         """Of those two, less half its error. It is 1/2 for a bias of the first order."""
         if (m := self._last_resolved()) is None:
             return 1 / 2
-        return min(max(self.found[m].size(-1 / 2) / self.found[m - 1].size(1 / 2), 1 / 2), SLOWEST)
+        return min(
+            max(self.found[m].size(-1 / 2) / self.found[m - 1].size(1 / 2), 1 / 2), MOST_RATIO
+        )
 
     def _one_deep_level(self) -> _Plan | None:
         """If `Var D` falls slowly, and the pilot has passed the last level that it resolves."""

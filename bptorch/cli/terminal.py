@@ -1,0 +1,67 @@
+"""What a job prints: tables, to an output that may be closed."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, TextIO
+
+from bptorch.files.plain_data import strict
+
+CELL_WIDTH = 60  # characters in a terminal's table, so that a long error does not stretch it
+
+
+class _Pipe:
+    """Standard output that goes quiet, and raises nothing, once its reader has gone."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        try:
+            return self._stream.write(text)
+        except BrokenPipeError:
+            self._go_quiet()
+            return len(text)
+
+    def flush(self) -> None:
+        try:
+            self._stream.flush()
+        except BrokenPipeError:
+            self._go_quiet()
+
+    def _go_quiet(self) -> None:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), self._stream.fileno())
+
+
+@contextlib.contextmanager
+def surviving_a_closed_pipe() -> Iterator[None]:
+    """Let a job finish and save its files, though its output is piped into `head`."""
+    pipe: Any = _Pipe(sys.stdout)
+    with contextlib.redirect_stdout(pipe):
+        try:
+            yield
+        finally:
+            pipe.flush()
+
+
+def shown(value: Any) -> str:
+    """A table's cell for a person to read."""
+    value = strict(value)
+    if value is None:
+        return ""
+    return f"{value:.7g}" if isinstance(value, float) else str(value)
+
+
+def text_table(rows: Sequence[Mapping[str, Any]]) -> str:
+    """Aligned columns for a terminal."""
+    keys = list(dict.fromkeys(key for row in rows for key in row if row[key] is not None))
+    cells = [keys]
+    for row in rows:
+        cells.append([shown(row.get(key))[:CELL_WIDTH] for key in keys])
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in cells)
