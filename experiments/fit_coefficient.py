@@ -11,7 +11,7 @@ from report import save
 from torch import Tensor
 
 import bptorch as bp
-from bptorch.studies.canvas import panels, style
+from bptorch.studies.canvas import Typeset, panels, style
 
 DIM, HORIZON, NOISE = 10, 0.3, 0.005
 
@@ -55,7 +55,7 @@ def main() -> None:
     )
 
     figure, (left, right) = panels(
-        f"Fitting c in f = c (u - u^3) to {len(x)} observations, d = {DIM}", 2
+        Typeset(f"Fitting $c$ in $f = c\\,(u - u^3)$ to {len(x)} observations, $d = {DIM}$"), 2
     )
     left.plot(path, color=style(0)["color"], label="$c$ during the fit")
     left.axhline(1, color="black", linestyle="--", linewidth=1, label="$c$ behind the data")

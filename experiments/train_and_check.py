@@ -11,7 +11,7 @@ from report import save
 from torch import Tensor, nn
 
 import bptorch as bp
-from bptorch.studies.canvas import panels, style
+from bptorch.studies.canvas import panels, style, typeset
 
 DIM, HORIZON = 10, 1.0
 
@@ -100,7 +100,7 @@ def main() -> None:
     print(result)
 
     figure, (left, right) = panels(
-        f"A network for Allen-Cahn, d = {DIM}, T = {HORIZON:g}, checked at t = 0", 2
+        typeset(f"A network for Allen-Cahn, d = {DIM}, T = {HORIZON:g}, checked at t = 0"), 2
     )
     left.plot(radius, result.value - result.defect, color=style(1)["color"], label="network $v$")
     left.plot(radius, result.value, linestyle="", label="estimate of $u$", **style(0))

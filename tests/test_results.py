@@ -178,3 +178,13 @@ def test_the_package_is_a_command_and_imports_no_plotting():
     code += "runpy.run_module('bptorch', run_name='__main__')"
     printed = subprocess.check_output([sys.executable, "-c", code, "--version"], text=True)
     assert printed == f"bptorch {bp.__version__}\n"
+
+
+def test_our_titles_are_typeset_and_a_users_stay_text(cli, monkeypatch):
+    drawn = []
+    monkeypatch.setattr("bptorch.cli.outputs.write_figure", lambda figure, *_: drawn.append(figure))
+    for more in ([], ["study.title='f = u^2 for $1'"]):
+        cli("+experiment=fig07", "runs=2", "study.sizes=[16,32]", "seed=1", *more)
+    ours, theirs = (figure.get_suptitle() for figure in drawn)
+    assert ours == r"Figure 7: $d = 1$, $f = 0.08\,(Du)^2$" and theirs == r"f = u^2 for \$1"
+    assert drawn[0].legends[0].get_window_extent().width < drawn[0].bbox.width

@@ -8,6 +8,7 @@ from typing import Any
 
 from bptorch.cli import building, executors, outputs, terminal
 from bptorch.errors import ProblemError, unknown_name, whole_number
+from bptorch.files.problem_files import CONF
 from bptorch.preparation import checked_seed
 from bptorch.problems import data as problem_data
 from bptorch.problems.problem import model_of
@@ -16,6 +17,7 @@ from bptorch.strategies.product.law import Law
 from bptorch.strategies.product.lifetimes import Gamma, expected_particles
 from bptorch.strategies.product.plain import Plain
 from bptorch.studies import figures
+from bptorch.studies.canvas import typeset
 from bptorch.studies.convergence import SEED_STRIDE, Case, Curve, StudyInterrupted, study
 from bptorch.studies.tree import sample_tree
 
@@ -37,12 +39,14 @@ def run_study(
     """Run every case, then print and save. The saved `value` pools the runs of the first case."""
     plan = {**config["study"], "title": _title(config["study"]["title"], overrides)}
     plan["figure"] = config["figure"]
+    is_ours = _is_shipped(config["study"]["title"])  # a user's text stays text
+    plan["heading"] = typeset(plan["title"]) if is_ours else plan["title"]
     seed = checked_seed(config["seed"])
     _check(config)
     print(plan["title"], flush=True)
     if plan["kind"] == "tree":
         segments = sample_tree(building.problem(data), seed)
-        outputs.write_figure(figures.tree(segments, plan["title"]), folder, config)
+        outputs.write_figure(figures.tree(segments, plan["heading"]), folder, config)
         empty = dict.fromkeys(("value", "stderr", "reliable", "seconds"))
         save(empty | {"trees": 1, "particles": len(segments), "seed": seed, "title": plan["title"]})
         return
@@ -59,6 +63,13 @@ def run_study(
             )
         raise
     _report(plan, by_name, folder, lambda found: save(found | {"seed": seed, "interrupted": False}))
+
+
+def _is_shipped(title: str) -> bool:
+    """Whether a shipped experiment has this title."""
+    line = re.compile(rf"(?m)^ *title: '?{re.escape(title)}'?$")
+    files = (CONF / "experiment").glob("*.yaml")
+    return any(line.search(file.read_text(encoding="utf-8")) for file in files)
 
 
 def _title(title: str, overrides: Mapping[str, str]) -> str:
@@ -92,7 +103,7 @@ def _report(
         print(terminal.text_table(summaries))
     else:
         outputs.write_csv(folder / outputs.TABLE, _level_rows(curves))
-        outputs.write_figure(figures.convergence(curves, plan["title"]), folder, plan)
+        outputs.write_figure(figures.convergence(curves, plan["heading"]), folder, plan)
 
 
 def _check(config: Mapping[str, Any]) -> None:

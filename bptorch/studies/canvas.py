@@ -1,6 +1,7 @@
 """What all figures share. They are drawn without pyplot, so no global state is touched."""
 
 import io
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,10 @@ from matplotlib.figure import Figure
 DPI = 150
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 MARKERS = "osD^vP"
+LEGEND_SHARE = 0.95  # of a figure's width, beyond which a legend takes another row
 LONGEST_TEXT = 90  # characters that fit across a figure
+_FACTOR = r"(?:[0-9.]+|sum\(Du\)|Du|[cu])(?:\^[0-9])?"
+_EQUATION = re.compile(rf"\b(?:[cdftT]|kappa|theta) = {_FACTOR}(?: (?:[-+] )?{_FACTOR})*(?=[,)]|$)")
 
 
 class Canvas(Figure):
@@ -24,8 +28,27 @@ class Canvas(Figure):
         return image.getvalue()
 
 
+class Typeset(str):
+    """Text of our own, with its mathematics marked for matplotlib."""
+
+
+def typeset(text: str) -> Typeset:
+    """Our own title or label, with each equation such as `f = 0.2 Du^2` as mathematics."""
+
+    def as_mathematics(equation: re.Match[str]) -> str:
+        formula = equation[0].replace("Du^", "(Du)^")
+        formula = re.sub("kappa|theta", r"\\\g<0>", formula)
+        formula = re.sub(r"(?<=\w) (?=[\w(])", r"\\,", formula)  # a product
+        formula = formula.replace("sum(Du)", r"(\Sigma_i D_i u)")
+        return f"${formula}$"
+
+    return Typeset(_EQUATION.sub(as_mathematics, plain(text)))
+
+
 def plain(text: object) -> str:
     """Text that matplotlib shows as it is: not as mathematics, and not hidden from a legend."""
+    if isinstance(text, Typeset):
+        return text
     shown = "".join(c if c.isprintable() else " " for c in str(text))
     if len(shown) > LONGEST_TEXT:
         shown = shown[: LONGEST_TEXT - 3] + "..."
@@ -57,10 +80,14 @@ def panels(title: str, count: int, rows: int = 1) -> tuple[Figure, list[Axes]]:
 
 def legend_below(figure: Figure, handles: Sequence[Artist]) -> None:
     """One legend for all panels, where it hides no data."""
-    columns = len(handles) if len(handles) <= 5 else min(4, (len(handles) + 1) // 2)
-    figure.legend(
-        handles=handles, loc="outside lower center", ncols=columns, fontsize=8, frameon=False
-    )
+    for rows in range(1, len(handles) + 1):
+        columns = -(-len(handles) // rows)
+        legend = figure.legend(
+            handles=handles, loc="outside lower center", ncols=columns, fontsize=8, frameon=False
+        )
+        if columns == 1 or legend.get_window_extent().width < LEGEND_SHARE * figure.bbox.width:
+            return
+        legend.remove()
 
 
 def save(figure: Figure, path: Path, formats: Sequence[str] = ()) -> None:

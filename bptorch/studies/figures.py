@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from bptorch.studies.canvas import COLOURS, legend_below, panels, plain, style
+from bptorch.studies.canvas import COLOURS, Typeset, legend_below, panels, plain, style, typeset
 from bptorch.studies.convergence import Curve
 from bptorch.studies.tree import Life
 
@@ -32,7 +32,7 @@ def convergence(curves: Sequence[Curve], title: str) -> Figure:
         n, value, stderr, bias, deviation = np.array(levels).T
         apart = STAGGER ** (number - (len(curves) - 1) / 2)
         left.errorbar(n * apart, value, Z_95 * stderr + bias, capsize=2, linewidth=1, **look)
-        label = plain(curve.case.label)
+        label = (typeset if isinstance(title, Typeset) else plain)(curve.case.label)
         if curve.slope is not None:
             label += f" (slope ${curve.slope:.2f}$)"
         handles += right.plot(n, deviation, label=label, **look)
