@@ -92,7 +92,7 @@ def legend_below(figure: Figure, handles: Sequence[Artist]) -> None:
 
 def save(figure: Figure, path: Path, formats: Sequence[str] = ()) -> None:
     """Write a PNG, and beside it the further formats."""
-    figure.draw_without_rendering()  # the layout may change the ticks, and then needs a second pass
-    figure.savefig(path, dpi=DPI, metadata={"Software": None})
+    # The layout may change the ticks after it has made room for them, and so push a label outside.
+    figure.savefig(path, dpi=DPI, bbox_inches="tight", metadata={"Software": None})
     for suffix in set(formats) - {"png"}:
-        figure.savefig(path.with_suffix(f".{suffix}"), dpi=2 * DPI)
+        figure.savefig(path.with_suffix(f".{suffix}"), dpi=2 * DPI, bbox_inches="tight")
