@@ -16,7 +16,7 @@ from plugins import Clocked
 import bptorch as bp
 from bptorch.execution import checkpoint
 from bptorch.files.problem_files import CONF
-from bptorch.learning import constants
+from bptorch.learning import constants, optimisers
 from bptorch.paths.noise import Noise
 from bptorch.problems.problem import exact_solution, model_of
 from bptorch.problems.surrogate import surrogates_of
@@ -100,6 +100,23 @@ def test_a_users_module_is_trained_in_place_and_saved(tmp_path):
     with pytest.raises(bp.ProblemError, match="network="):
         bp.Solution.load(tmp_path / "v.pt", problem)
     assert bp.Solution.load(tmp_path / "v.pt", problem, network=Mine())(0, 0.3) == v(0, 0.3)
+
+
+def test_adam_is_judged_on_places_that_it_does_not_train_on(monkeypatch):
+    trained_on, loss = [], optimisers.Adam._loss
+
+    def recorded(adam, part, noise):
+        if part != adam.HELD_OUT:
+            trained_on.append(part.start)
+        return loss(adam, part, noise)
+
+    class Line(torch.nn.Linear):
+        def forward(self, t, x):
+            return super().forward(x)[:, 0]
+
+    monkeypatch.setattr(optimisers.Adam, "_loss", recorded)
+    bp.learn(heat(), steps=6, network=Line(1, 1), seed=1)
+    assert min(trained_on) >= optimisers.Adam.HELD_OUT.stop
 
 
 def test_a_step_that_diverges_is_undone(monkeypatch):

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from helpers import assert_close, heat
+from helpers import assert_close, heat, no_warnings
 
 import bptorch as bp
 from bptorch.execution import stopping
@@ -89,3 +89,14 @@ def test_ctrl_c_in_a_first_round_keeps_the_points_that_are_done(tmp_path):
         again = counting.rows
         whole = bp.estimate(heat(counting), x, **options)
     assert resumed.value.equal(whole.value) and again < 0.7 * (counting.rows - again)
+
+
+def test_the_long_steps_of_a_hurried_run_are_not_checkpointed(tmp_path, monkeypatch):
+    def fewest_at_once(runner, *_):
+        return None if runner.job.schedule.first_round else 24
+
+    monkeypatch.setattr("bptorch.execution.runner.Runner._smaller_first_round", fewest_at_once)
+    path = tmp_path / "run.json"
+    with no_warnings():  # the tolerance is out of reach, so that there are several rounds
+        bp.estimate(bp.load("cir_bond"), trees=10_000, rtol=1e-5, seed=1, checkpoint=path)
+    assert not path.exists()

@@ -4,7 +4,7 @@ import math
 import plugins
 import pytest
 import torch
-from helpers import TIMES, X, assert_close, heat, manufactured, slope, solution
+from helpers import TIMES, X, assert_close, heat, manufactured, no_warnings, slope, solution
 
 import bptorch as bp
 from bptorch.problems.problem import model_of
@@ -120,3 +120,15 @@ def test_importance_takes_its_probabilities_as_an_array():
         for each in (chances.tolist(), chances)
     )
     assert as_array.value == listed.value
+
+
+def test_a_tuning_from_a_divergent_run_is_not_held_to_its_small_trees():
+    with no_warnings():
+        flagged = bp.estimate(
+            heat("1", "u^2", horizon=1.2), strategy="splitting", trees=100, seed=1
+        )
+        short = bp.estimate(
+            heat("1", "u^2", horizon=0.2), strategy=flagged.strategy, trees=100, seed=1
+        )
+    assert flagged.strategy.tuning[0]["series_diverges"]
+    assert not short.strategy.tuning[0]["series_diverges"]

@@ -135,3 +135,11 @@ def test_a_kink_written_as_the_root_of_a_square_is_refused(square):
     assert bp.estimate(
         heat("abs(x)"), surrogate=lambda t, x: (square(x) + 1).sqrt(), trees=2000, seed=1
     ).reliable
+
+
+def test_a_division_that_rounds_is_a_jump():
+    def staircase(t, x):
+        return t + x[:, 0] + torch.div(x[:, 0], 0.1, rounding_mode="floor")
+
+    with pytest.raises(bp.ProblemError, match="uses floor"):
+        bp.estimate(heat(), surrogate=staircase, trees=100, seed=1)
