@@ -92,11 +92,10 @@ class Attempts:
                 self._begin(stage)
             arguments = first.problem, first.points, first.gradient, solution, first.seed
             prepared = self.threads.call(prepare, *arguments)
-            patience = constants.PATIENCE_WITH_NETWORK * 2 ** (number - 1)
-            if not may_train:
-                return self._try(prepared, solution, None)
+            doubling = constants.PATIENCE_WITH_NETWORK * 2 ** (number - 1)
+            patience = stage.by_trees if stage.is_last else doubling
             try:
-                return self._try(prepared, solution, stage.by_trees if stage.is_last else patience)
+                return self._try(prepared, solution, patience if may_train else None)
             except TooSlow as slow:
                 is_far_behind = number > 1 and math.inf > slow.work > constants.HOPELESS * by_trees
                 if stage.is_last or is_far_behind:

@@ -330,6 +330,7 @@ def test_the_suite_writes_a_table_and_a_figure(cli):
     cases = run.result()["cases"]
     assert all(case["reliable"] and abs(case["errors off"]) < 4.5 for case in cases)
     assert len(cases) == 2 and (run.folder / "figure.png").exists()
+    assert run.result()["bias"] == cases[0]["bias"]
     assert "published" in (run.folder / "results.csv").read_text()
 
 

@@ -131,10 +131,11 @@ def _run_cases(
     if plan["unit"] not in (None, *cases):
         raise unknown_name("case as the unit of time", plan["unit"], cases)
     options = {key: config[key] for key in ("device", "dtype", "workers", "progress")}
+    surrogate = building.instantiated(config["surrogate"])  # once; a file is read for each case
     with executors.executor(config["executor"], config["workers"]) as executor:
         for number, (name, case) in enumerate(cases.items()):
             x, t = (building.numbers(key, config[key], case.problem) for key in "xt")
-            options["surrogate"] = building.surrogate(config["surrogate"], case.problem)
+            options["surrogate"] = building.surrogate(surrogate, case.problem)
             case_seed = seed * SEED_STRIDE + number
             try:
                 curves[name] = study(case, runs, case_seed, x, t, executor=executor, **options)

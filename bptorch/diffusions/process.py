@@ -131,8 +131,8 @@ class Process(Diffusion):
     ) -> Function:
         """The attribute `name` as a function with one of `shapes`, which `may_read` "t" or "tx"."""
         source = getattr(self, name)
-        if may_read == "t" and len(argument_names(source)) == 1:
-            (argument,) = argument_names(source)
+        if may_read == "t" and len(arguments := argument_names(source)) == 1:
+            (argument,) = arguments
             if argument == "S" or argument.lower() in POSITIONS:
                 raise ProblemError(
                     f"The {name} of {self.class_name()} may depend on t alone, and takes "

@@ -48,19 +48,20 @@ def call(
         return getattr(lift(args[0]), _METHODS[name])(*args[1:])
     if name in _OPERATIONS:
         return apply(_OPERATIONS[name], *args)
-    first = args[0]
-    by_others: dict[str, Callable[[], Any]] = {
-        "sum": lambda: first.sum(),  # there is one axis only
-        "square": lambda: first * first,
-        "relu": lambda: apply("maximum", first, 0.0),
-        "log1p": lambda: apply("log", 1 + first),
-        "expm1": lambda: apply("exp", first) - 1,
-        "clamp": lambda: _clamp(apply, *args, **keywords),
-        "clip": lambda: _clamp(apply, *args, **keywords),
-    }
-    if name not in by_others:
-        raise unsupported(f"{name}()")
-    return by_others[name]()
+    match name:
+        case "sum":  # there is one axis only
+            return args[0].sum()
+        case "square":
+            return args[0] * args[0]
+        case "relu":
+            return apply("maximum", args[0], 0.0)
+        case "log1p":
+            return apply("log", 1 + args[0])
+        case "expm1":
+            return apply("exp", args[0]) - 1
+        case "clamp" | "clip":
+            return _clamp(apply, *args, **keywords)
+    raise unsupported(f"{name}()")
 
 
 def _clamp(apply: Callable[..., Any], x: Any, min: Any = None, max: Any = None) -> Any:

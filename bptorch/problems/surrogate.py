@@ -1,4 +1,4 @@
-"""A surrogate `v(t, x)` for `u`: the user's callable, with its derivatives and its checks."""
+"""A surrogate `v(t, x)` for `u`: the user's callable, with its derivatives."""
 
 import os
 from collections.abc import Callable, Mapping

@@ -1,6 +1,7 @@
 """What all figures share. They are drawn without pyplot, so no global state is touched."""
 
 import io
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -81,7 +82,7 @@ def panels(title: str, count: int, rows: int = 1) -> tuple[Figure, list[Axes]]:
 def legend_below(figure: Figure, handles: Sequence[Artist]) -> None:
     """One legend for all panels, where it hides no data."""
     for rows in range(1, len(handles) + 1):
-        columns = -(-len(handles) // rows)
+        columns = math.ceil(len(handles) / rows)
         legend = figure.legend(
             handles=handles, loc="outside lower center", ncols=columns, fontsize=8, frameon=False
         )

@@ -67,16 +67,20 @@ class Curve:
         return sum(level.trees * level.runs for level in self.levels)
 
     @property
+    def _shares(self) -> np.ndarray:
+        """Each level's share of the trees."""
+        return np.array([level.trees * level.runs / self.trees for level in self.levels])
+
+    @property
     def pooled(self) -> tuple[float, float]:
         """The estimate from all the trees together, and its standard error."""
-        shares = np.array([level.trees * level.runs / self.trees for level in self.levels])
         values, errors = np.array([(level.value, level.stderr) for level in self.levels]).T
-        return float(shares @ values), float(np.linalg.norm(shares * errors))
+        return float(self._shares @ values), float(np.linalg.norm(self._shares * errors))
 
     @property
     def bias(self) -> float:
         """A bound on the bias of the pooled estimate."""
-        return sum(level.bias * level.trees * level.runs for level in self.levels) / self.trees
+        return float(self._shares @ [level.bias for level in self.levels])
 
     @property
     def reliable(self) -> bool:

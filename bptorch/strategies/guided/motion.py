@@ -179,9 +179,11 @@ class Motion:
         )
 
     def after(self, paths: Paths, step: Segment) -> Paths:
+        """The paths after a step across their cell, not yet linearised."""
         return Paths(paths.time_left - paths.h, paths.cells - 1, paths.by_family(step.position))
 
     def stop(self, paths: Paths, step: Segment) -> Stop:
+        """The paths after a step within their cell, with the `a` and `b` that hold there."""
         a = None if paths.a is None else paths.a.flatten()
         push = None if paths.b is None else paths.b.flatten(0, 1)
         if push is not None and step.mirror is not None:

@@ -71,7 +71,7 @@ class Trial(NamedTuple):
     @property
     def loss(self) -> float:
         """Variance times work."""
-        loss = self.tree.variance * self.tree.work
+        loss = self.tree.loss
         return loss if loss < math.inf else math.inf  # NaN too
 
 

@@ -67,7 +67,7 @@ class _Plan(NamedTuple):
 
     @property
     def loss(self) -> float:
-        return self.tree.variance * self.tree.work
+        return self.tree.loss
 
 
 @dataclasses.dataclass
@@ -153,9 +153,8 @@ class Search:
         """Of those two, less half its error. It is 1/2 for a bias of the first order."""
         if (m := self._last_resolved()) is None:
             return 1 / 2
-        return min(
-            max(self.found[m].size(-1 / 2) / self.found[m - 1].size(1 / 2), 1 / 2), MOST_RATIO
-        )
+        ratio = self.found[m].size(-1 / 2) / self.found[m - 1].size(1 / 2)
+        return min(max(ratio, 1 / 2), MOST_RATIO)
 
     def _one_deep_level(self) -> _Plan | None:
         """If `Var D` falls slowly, and the pilot has passed the last level that it resolves."""
@@ -163,9 +162,8 @@ class Search:
         if m is None or m + 1 == len(self.found):
             return None
         before, last, after = self.found[m - 1 : m + 2]
-        if self.found[-1].D.variance < before.D.variance * SLOW_VARIANCE_DECAY ** (
-            len(self.found) - m
-        ):
+        slow_decay = SLOW_VARIANCE_DECAY ** (len(self.found) - m)
+        if self.found[-1].D.variance < before.D.variance * slow_decay:
             return None
         variance = float(np.mean([level.P.variance for level in self.found[m - 1 :]]))
         best, least_error = None, math.inf
