@@ -70,7 +70,7 @@ def find_parameters(prepared: Preparation) -> list[Tensor]:
             x = _moved(prepared, unknown)
             t = torch.full_like(x[:, 0], model.horizon)
             functions = equation.functions() + equation.functions_of_boundary()
-            functions += equation.functions_of_jumps()
+            functions += equation.functions_of_jumps() + equation.functions_of_dates()
             outputs += [x, *(f.unchecked(t, x.detach()) for f in functions)]
         return [output for output in outputs if output.requires_grad]
 
@@ -99,7 +99,9 @@ def _parameters_move_paths(prepared: Preparation, unknown: int) -> bool:
     if not equation.paths_may_hold_parameters():
         return False
     t, x = prepared.paths.few_places(unknown)
-    by_jumps = any(law.jump.unchecked(t, x).requires_grad for law in equation.jumps)
+    leaps = [law.jump for law in equation.jumps]
+    leaps += [act.move for act in (equation.dates.acts if equation.dates else ()) if act.move]
+    by_jumps = any(leap.unchecked(t, x).requires_grad for leap in leaps)
     return by_jumps or _moved(prepared, unknown).requires_grad
 
 

@@ -32,7 +32,7 @@ def require_own_coefficients(model: Model, paths: PilotPaths) -> None:
 
 
 def _mismatch(model: Model, unknown: int, paths: PilotPaths) -> str | None:
-    equation = model.equations[unknown].with_boundary(None).with_jumps(())
+    equation = model.equations[unknown].with_boundary(None).with_jumps(()).with_dates(None)
     equations = (*model.equations[:unknown], equation, *model.equations[unknown + 1 :])
     free = Model(model.dim, model.horizon, equations, model.is_system)
     kernel = Kernel(free, paths.another_kernel().noise, paths.query.x)

@@ -139,7 +139,7 @@ class _Search:
         model = self.paths.model
         self.own_columns = 1 + model.noise_dimension(self.role.unknown)
         equation = model.equations[self.role.unknown]
-        self.has_spare = bool(equation.jumps) or not equation.diffusion.is_exact
+        self.has_spare = bool(equation.jumps or equation.dates) or not equation.diffusion.is_exact
         self.columns = self.own_columns + MOVED * self.has_spare
         self.pilot = self.role.place(self.paths)
         self.count = len(self.pilot.t)

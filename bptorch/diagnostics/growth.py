@@ -27,7 +27,7 @@ def outgrows_the_noise(original: Model, paths: PilotPaths) -> bool:
     """For a single equation in free space, whose `f` reads `Du` and not `u`."""
     equation, *others = original.equations
     is_quadratic = equation.nonpolynomial or any(len(t.children) > 1 for t in equation.terms)
-    if others or equation.boundary or equation.reads != {Child(0, True)} or not is_quadratic:
+    if others or equation.collects or equation.reads != {Child(0, True)} or not is_quadratic:
         return False
     kernel, start = paths.another_kernel(), paths.points[paths.points.time_left.argmax()[None]]
     rays = kernel.noise.normal(RAYS, original.noise_dimension())

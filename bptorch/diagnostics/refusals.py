@@ -79,8 +79,8 @@ def why_paths_may_not_move(
     equation = model.equations[unknown]
     if equation.boundary is None:
         return None
-    if equation.jumps and equation.absorbs:
-        return "a jump may land on either side of the boundary"
+    if equation.absorbs and (equation.jumps or equation.dates):
+        return "a jump or a move may land on either side of the boundary"
     if equation.boundary.contributes or has_surrogate:
         return "the place where a path meets the boundary is drawn at random"
     if equation.reflects:

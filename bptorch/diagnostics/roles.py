@@ -57,7 +57,7 @@ class Role(NamedTuple):
         t, x = at_horizon if self.is_terminal else self.where(paths.places(self.unknown))
         if segment.survival is None:
             return Place(t, x)
-        return Place(t[segment.survival > 0], x[segment.survival > 0])
+        return Place(t[segment.survival != 0], x[segment.survival != 0])
 
 
 def roles(original: Model, survey: Survey) -> Iterator[Role]:
@@ -93,5 +93,9 @@ def roles(original: Model, survey: Survey) -> Iterator[Role]:
             found.append(
                 Role(unknown, law.rate, law.rate, span * max(scale.level, scale.variation))
             )
+        for act in given.dates.acts if given.dates else ():
+            count = sum(act in given.dates.on(k) for k in range(given.dates.count)) or 1  # type: ignore[union-attr]
+            worths = (act.alpha, 1.0), (act.beta, max(scale.level, scale.variation))
+            found += [Role(unknown, f, f, count * worth, count) for f, worth in worths if f]
         varying = (role for role in found if role.given.field.varies)
         yield from (role for role in varying if len(role.place(paths).t) > 1)

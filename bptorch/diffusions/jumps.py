@@ -81,9 +81,7 @@ class JumpLaw(NamedTuple):
 
     def landing(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
         """`jump(t, x, z)`, as `(n, d)`."""
-        y = self.jump.of_noise(t, x, z)
-        is_number = self.jump.field.varies and not self.jump.field.shape
-        return (y[:, None] if is_number else y).expand_as(x)
+        return self.jump.position(t, x, z)
 
     def decided(self, t: Tensor, x: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
         """Whether each proposal is taken, and the factor on its path's weight.

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from bptorch.diffusions.base import Diffusion, Move, Normal
 from bptorch.diffusions.time_average import TimeAverage
-from bptorch.diffusions.volatility import is_singular, solve_transposed, transposed
+from bptorch.diffusions.volatility import is_singular, solve_transposed, transposed, variances
 from bptorch.errors import ProblemError
 from bptorch.expressions.alarms import is_quiet
 from bptorch.expressions.callables import POSITIONS, argument_names
@@ -115,6 +115,19 @@ class Process(Diffusion):
             f"{subject} x = {shown(x[x.amin(1).argmin()])}. Under {self.class_name()} no "
             "coordinate can be negative."
         )
+
+    def require_within_reach(self, t: Tensor, x: Tensor, y: Tensor, subject: str) -> None:
+        """The same for a move from `x` to `y`, which must not take a price below 0 either."""
+        self.require_in_range(y, subject)
+        if not self.is_logarithmic or is_quiet(y.detach().sqrt().sum()):
+            return
+        is_noisy = variances(self.coefficients(t, x)[1]) > 0
+        (rows,) = ((y < 0) & (x > 0) & is_noisy).any(1).nonzero(as_tuple=True)
+        if len(rows):
+            raise ProblemError(
+                f"{subject} x = {shown(y[rows[0]])}. Under {self.class_name()} a price cannot "
+                "become negative: write max(x - 5, 0) for x - 5."
+            )
 
     def require_gradient_weight(self, t: Tensor, x: Tensor) -> None:
         """Raise if the coefficients are too rough for a gradient weight near these points."""

@@ -100,6 +100,8 @@ def _identity(call: Call, strategy: Any) -> dict[str, Any]:
     problem = {key: _text(getattr(call.problem, key)) for key in entries}
     if geometry := model_of(call.problem).geometry:
         problem["domain"] = {**geometry.as_data(), "reflects": [e.reflects for e in equations]}
+    if dates := [each.dates.as_data() for each in equations if each.dates]:
+        problem["events"] = hashlib.sha256(json.dumps(dates).encode()).hexdigest()
     return {
         "problem": problem,
         "nonlinearity": [[[term.kinds, term.children] for term in e.terms] for e in equations],
@@ -129,7 +131,7 @@ def _probes(call: Call) -> dict[str, Rows]:
     uniforms = _kronecker(model.noise_dimension())
     z = torch.from_numpy(special.ndtri(uniforms) * np.array([1, 2, 4])[index % 3]).to(x)
 
-    between_jumps = tuple(equation.with_jumps(()) for equation in model.equations)
+    between_jumps = tuple(equation.with_jumps(()).with_dates(None) for equation in model.equations)
     kernel = Kernel(dataclasses.replace(model, equations=between_jumps), Noise(0, (), x), x)
     start = Points(torch.full_like(t, model.horizon), x)
     of_problem, of_surrogate = [], []
@@ -148,7 +150,7 @@ def _probes(call: Call) -> dict[str, Rows]:
             sizes = torch.from_numpy(special.ndtri(_kronecker(model.dim))).to(x)
             of_problem.append(_row(law.rate.unchecked(t, y).expand(PLACES)))
             of_problem.append(_row(law.landing(t, x, sizes.flip(0))))
-        for function in equation.functions():
+        for function in (*equation.functions(), *equation.functions_of_dates()):
             values = function.unchecked(t, y).expand(PLACES, *function.field.shape)
             of_problem.append(_row(values))
         for function in equation.functions_of_boundary():

@@ -111,10 +111,6 @@ class Function:
             return self.constant(x)
         return self._checked(_Arguments(t, x, normals))
 
-    def of_noise(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
-        """The values of a field that reads `z`. Any other way to call it takes a fixed `z`."""
-        return self._checked(_Arguments(t, x, z=z))
-
     def of_solution(self, t: Tensor, x: Tensor, solution: Leaves, checked: bool = True) -> Tensor:
         """The values of a field that reads `u` or `Du`.
 
@@ -192,6 +188,14 @@ class Function:
         """The values with one row per point."""
         values = self(t, x, normals)
         return values if self.field.varies else values.expand(x.shape[0], *self.field.shape)
+
+    def position(self, t: Tensor, x: Tensor, z: Tensor | None = None) -> Tensor:
+        """The values as `(n, d)`, where a number stands for the same in every coordinate.
+
+        A jump reads `z`. Any other way to call it takes a fixed `z`.
+        """
+        y = self._checked(_Arguments(t, x, z=z))
+        return (y[:, None] if self.field.varies and not self.field.shape else y).expand_as(x)
 
     def traced(self, t: Tensor, x: Tensor) -> dict[Field, Tensor]:
         """The values of every part of the formula, finite or not, each after its arguments."""

@@ -65,6 +65,7 @@ class Namespace:
         self._evaluator = Evaluator(dim, self._lookup, *names, self._as_written)
         self._written_values: dict[str, Polynomial] = {}
         self._is_in_f = False  # where a callable may read the solution
+        self._own_unknown: str | None = None  # for which `u` stands in a system that has no `u`
         self._params: dict[str, Any] = {}
         self._open: list[str] = []  # the params being evaluated, outermost first
         builtin = {
@@ -100,6 +101,8 @@ class Namespace:
         """The value of a name that the problem has not taken for itself, such as `e` or `u_x`."""
         if name in CONSTANTS:
             return lift(CONSTANTS[name])
+        if name == "u" and self._own_unknown:
+            return self._values[self._own_unknown]
         if name == "z" and self.has_jumps:
             return lift(fields.noise(self.dim))
         if self.dim == 1 and name.endswith("_x") and name[:-2] in self.unknowns:
@@ -260,6 +263,28 @@ class Namespace:
             nodes = self._field(name, others).nodes()
             self._require_known([node.data for node in nodes if node.op in fields.SOLUTION])
             return value
+
+    def field_of_unknown(self, name: str, source: Any, unknown: str) -> Field:
+        """A scalar that may read this unknown's value, and no other. A callable takes `(t, x, u)`."""
+        with _within(name, source):
+            if callable(source) and not isinstance(source, Polynomial):
+                line = torch.stack([self.x0, self.x0 + self.beside])
+                field = solution_calls.as_field(name, source, [unknown], False, line, self.horizon)
+                field = self.function(name, source).field if field is None else field
+            else:
+                self._own_unknown = unknown
+                field = self._field(name, self.polynomial(name, source))
+                self._own_unknown = None
+                self._written_values.pop("u", None)
+            for leaf in (node for node in field.nodes() if node.op in fields.SOLUTION):
+                if leaf.op == "Du":
+                    raise ProblemError("It may read the solution, but not its gradient.")
+                if leaf.data != unknown:
+                    raise ProblemError(
+                        f"For the unknown {unknown} it reads {leaf.data}. A path follows one unknown, "
+                        "so each may read only itself: give a dict with a value for each."
+                    )
+            return field
 
     def _require_known(self, unknowns: Sequence[str]) -> None:
         for unknown in unknowns:

@@ -108,8 +108,8 @@ MOST_STEPS = 1000
 
 #: The work beyond which trees alone give way: about that of training a network and correcting it.
 PATIENCE_WITH_TREES = 3e9
-#: The same for a linear equation whose paths take steps. Its work counts for less, since nothing
-#: branches, and its networks gain less, since its noise is often degenerate.
+#: The same for a linear equation whose paths take steps or meet dates. Its work counts for less,
+#: since nothing branches, and its surrogates gain less, since they are often rough.
 PATIENCE_WITH_STEPS = 1e11
 #: The same where a grid may do, by the dimension; and at least, before a finer one.
 PATIENCE_WITH_GRID = {1: 3e8, 2: 3e8, 3: 1e9}

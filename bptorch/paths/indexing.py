@@ -1,11 +1,13 @@
 """Index operations that are fast on the CPU and deterministic on every device."""
 
 from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+N = TypeVar("N", bound=Any)  # a named tuple of tensors with a row for each path
 FEW_ROWS = 1024  # up to which an operation's time is its overhead
 
 
@@ -112,3 +114,17 @@ def sum_by(rows: Tensor, values: Tensor, size: int) -> Tensor:
     if values.device.type == "cpu":
         return total.index_add_(0, rows, values)
     return total.index_put_((rows,), values, accumulate=True)
+
+
+def some(paths: N, chosen: Tensor) -> N:
+    """Some rows of each tensor of a named tuple."""
+    return type(paths)(*(None if part is None else take_rows(part, chosen) for part in paths))
+
+
+def in_order(pieces: Sequence[N]) -> N:
+    """Such tuples as one, sorted by their first tensors, which together are a permutation."""
+    if len(pieces) == 1:
+        return pieces[0]
+    parts = (None if each[0] is None else join(each) for each in zip(*pieces, strict=True))
+    whole = type(pieces[0])(*parts)
+    return some(whole, inverse(whole[0]))

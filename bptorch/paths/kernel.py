@@ -3,7 +3,7 @@
 Every estimator and every probe is made of the same three acts:
 
     advance         X_s from (t, x), stopped at T, with the gradient weight W of that segment, its
-                    chance to survive the boundary, and what the boundary adds on the way;
+                    chance to survive the boundary and the dates, and what those add on the way;
     stopped_value   g(X_T), and `pathwise_gradient` for its derivative in x;
     term_at         a term's coefficient c_l and directions b_i at the end of a segment.
 
@@ -15,6 +15,7 @@ import copy
 import dataclasses
 import functools
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,17 +26,20 @@ from bptorch.diffusions.process import Process
 from bptorch.diffusions.stepped import Cut, Stepped
 from bptorch.errors import ProblemError
 from bptorch.expressions.calculus import gradient, tracking
+from bptorch.paths.dated import DatedMove
 from bptorch.paths.indexing import sum_by, take
-from bptorch.paths.jumping import COLUMNS, JumpingMove
+from bptorch.paths.jumping import JumpingMove
 from bptorch.paths.noise import Noise
 from bptorch.paths.segment import BoundaryTerm, GradientWeight, Segment, TermValue
 from bptorch.paths.sharing import SharedMoves
 from bptorch.paths.spare import Families
 from bptorch.paths.step_noise import Resolution, StepNoise
+from bptorch.paths.stretches import COLUMNS
 from bptorch.paths.tally import MOVE_OVERHEAD, OPERATION_OVERHEAD, Tally, particle_size
 from bptorch.paths.walk import Walk
 from bptorch.paths.walls import Draws, Walls
-from bptorch.problems.model import Model
+from bptorch.problems.dates import Dates
+from bptorch.problems.model import Equation, Model
 from bptorch.problems.points import Points
 from bptorch.problems.terms import Place, Term
 from bptorch.settings import refuse_tangent
@@ -105,6 +109,12 @@ class Kernel:
         """The points as `(t, x)`."""
         return Place(torch.rsub(points.time_left, self.model.horizon), points.x)
 
+    def dates(self, unknown: int) -> Dates | None:
+        """Those that this unknown's paths meet, if there are any."""
+        dates = self.model.equations[unknown].dates
+        dates = dates and dates.halved(self._resolution.halvings)
+        return dates if dates and dates.count else None
+
     def room(self, unknown: int) -> int:
         """How many of this unknown's particles the batch may hold at once."""
         return self.tally.room(self.model.equations[unknown].diffusion.step_cost())
@@ -145,8 +155,13 @@ class Kernel:
         if self._shared is not None and self._is_worth_sharing(unknown, with_weight):
             arguments = with_weight, drive, families, push, rate
             return self._shared_move(unknown, start, duration, *arguments)
+        if dates := self.dates(unknown):
+            parts = self._stretches(unknown, equation.with_dates(None))
+            move_across_dates = DatedMove(*parts, start, push, rate, dates)
+            return move_across_dates.run(duration, drive, families, with_weight)
         if equation.jumps:
-            move_with_jumps = self._jumping(unknown, start, push, rate)
+            parts = self._stretches(unknown, equation.with_jumps(equation.jumps[:-1]))
+            move_with_jumps = JumpingMove(*parts, start, push, rate)
             return move_with_jumps.run(duration, drive, families, with_weight)
 
         # Half of a step's work is drawing its normals.
@@ -196,7 +211,9 @@ class Kernel:
         equation = self.model.equations[unknown]
         if self.model.followers[equation.leader] < 2 or equation.diffusion.is_users:
             return False
-        if equation.jumps or equation.is_walk(with_weight):
+        if equation.dates and equation.dates.rule:  # which is each variant's own
+            return False
+        if equation.jumps or equation.dates or equation.is_walk(with_weight):
             return not with_weight
         return not equation.diffusion.is_exact
 
@@ -225,7 +242,7 @@ class Kernel:
 
         proposals = tuple(law.proposed for law in equation.jumps)
         key = seed, equation.leader, equation.steps, proposals, self._resolution, with_weight
-        inputs = z, start.time_left, start.x, duration, push, rate if equation.boundary else None
+        inputs = z, start.time_left, start.x, duration, push, rate if equation.collects else None
         assert self._shared is not None
         segment, tally = self._shared.made((key, families.count), inputs, make)
         sharers = self.model.followers[equation.leader]
@@ -233,18 +250,13 @@ class Kernel:
         self.tally.overhead += MOVE_OVERHEAD + tally.overhead / sharers
         return dataclasses.replace(segment, unknown=unknown)
 
-    def _jumping(
-        self, unknown: int, start: Points, push: Tensor | None, rate: Tensor | float | None
-    ) -> JumpingMove:
-        """With the last kind of jump. Its stretches have any others, and a stream of their own."""
-        equation, seed = self.model.equations[unknown], self.noise.seed()
-        inner = self.on(self.model.with_equation(unknown, equation.with_jumps(equation.jumps[:-1])))
-        inner.noise, own = (Noise(seed, (key,), start.x) for key in range(2))
-        return JumpingMove(
-            functools.partial(inner.advance, unknown), equation, equation.jumps[-1],
-            self.model.horizon, self.model.noise_dimension(unknown), own, self.tally, start, push,
-            rate,
-        )  # fmt: skip
+    def _stretches(self, unknown: int, between: Equation) -> tuple[Any, ...]:
+        """The first arguments of `InStretches`, whose stretches follow this equation."""
+        model, seed = self.model, self.noise.seed()
+        inner = self.on(model.with_equation(unknown, between))
+        inner.noise, own = (Noise(seed, (key,), self.tally.like) for key in range(2))
+        advance, columns = functools.partial(inner.advance, unknown), model.noise_dimension(unknown)
+        return advance, model.equations[unknown], model.horizon, columns, own, self.tally
 
     def _move(
         self,
@@ -327,7 +339,7 @@ class Kernel:
 
         Where paths are absorbed that mean is not 0, and the `BoundaryTerm` has a control instead.
         """
-        if self.model.equations[unknown].absorbs:
+        if not self.model.equations[unknown].has_control:
             return x.new_zeros(len(x))
         return self.g(unknown, x)
 

@@ -52,9 +52,10 @@ class Segment:
         position: `(n, d)`, where it ended.
         pullback: `v -> J^T v` for the Jacobian `J` of `position` in `start.x`, if that is known.
         survival: at a boundary that absorbs, the chance that each has not met it. Then
-            `D E[survival h(X_s)] = E[survival h(X_s) W]`. It also holds any weights of jumps.
+            `D E[survival h(X_s)] = E[survival h(X_s) W]`. It also holds any weights of jumps,
+            and the `beta` of each date.
         mirror: at one that reflects, `(n, d)`: the sign that it has given to any push.
-        boundary: what the boundary adds on the way, if that was asked for and is not 0.
+        boundary: what the boundary and the dates add on the way, if that was asked for and is not 0.
         contacts: the samples that this was made of.
     """
 

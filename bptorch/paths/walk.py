@@ -19,7 +19,7 @@ from bptorch.diffusions.base import Move, Normal
 from bptorch.diffusions.process import Process
 from bptorch.diffusions.stepped import Cut
 from bptorch.diffusions.volatility import by_columns
-from bptorch.paths.indexing import inverse, join, take, take_rows, where_true
+from bptorch.paths.indexing import inverse, join, some, take, take_rows, where_true
 from bptorch.paths.noise import Noise
 from bptorch.paths.walls import NEGLIGIBLE, Chords, Draws, Gaps, Walls
 from bptorch.problems.geometry import BoxGeometry
@@ -73,9 +73,6 @@ class _Walking(NamedTuple):
     x: Tensor
     survival: Tensor
     mirror: Tensor | None
-
-    def some(self, chosen: Tensor) -> "_Walking":
-        return _Walking(*(None if part is None else take_rows(part, chosen) for part in self))  # type: ignore[arg-type]
 
 
 @dataclass
@@ -131,8 +128,8 @@ class Walk:
                 break
             # Paths that have left stay where they are, until they are worth sorting out.
             if len(going) < len(goes_on) * (1 if is_last else STILL_INSIDE):
-                finished.append(now.some(where_true(~goes_on)))
-                now = now.some(going)
+                finished.append(some(now, where_true(~goes_on)))
+                now = some(now, going)
         self._gather([*finished, now])
 
     def _step(self, k: int, now: _Walking, z: Tensor, with_weight: bool) -> _Walking:

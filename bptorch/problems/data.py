@@ -19,6 +19,7 @@ from bptorch.errors import ProblemError, brief, unknown_name
 from bptorch.expressions.arrays import as_array
 from bptorch.expressions.symbolic import as_formula, is_symbolic
 from bptorch.problems.domain import Ball, Box
+from bptorch.problems.events import Event, Exercise
 from bptorch.problems.problem import Problem
 
 FORMAT = 1
@@ -34,7 +35,8 @@ DIFFUSIONS = {
     "jumps": Jumps,
 }
 DOMAINS = {"box": Box, "ball": Ball}
-_KINDS: dict[type, str] = {cls: name for name, cls in {**DIFFUSIONS, **DOMAINS}.items()}
+EVENTS = {"event": Event, "exercise": Exercise}
+_KINDS: dict[type, str] = {cls: name for name, cls in {**DIFFUSIONS, **DOMAINS, **EVENTS}.items()}
 T = TypeVar("T")
 
 
@@ -56,7 +58,8 @@ def changed(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
 
 def names_a_param(key: str, data: Mapping[str, Any]) -> bool:
     """Whether a change by this name is one of a param. A param may be named `domain`."""
-    is_free = key not in KEYS or (key in ("domain", "boundary") and data.get("domain") is None)
+    owner = {"domain": "domain", "boundary": "domain", "events": "events"}.get(key)
+    is_free = key not in KEYS or (owner is not None and data.get(owner) is None)
     return is_free and key in (data.get("params") or {})
 
 
@@ -75,9 +78,8 @@ def without_stale_exact(
         if isinstance(old, str) or (is_symbolic(old) and old.free_symbols)
     }
     rewritten = any(str(as_formula(params.get(name))) != old for name, old in formulas.items())
-    replaced = any(
-        key in changed for key in ("nonlinearity", "terminal", "diffusion", "domain", "boundary")
-    )
+    of_equation = "nonlinearity", "terminal", "diffusion", "domain", "boundary", "events"
+    replaced = any(key in changed for key in of_equation)
     result = dict(data)
     if (rewritten or replaced) and "exact" not in changed:
         result.pop("exact", None)
@@ -125,7 +127,18 @@ def build(data: Mapping[str, Any]) -> Problem:
     elif diffusion is not None:
         arguments["diffusion"] = by_kind("diffusion", diffusion, DIFFUSIONS)
     arguments["domain"] = by_kind("domain", arguments.get("domain"), DOMAINS)
+    events = arguments.get("events")
+    if isinstance(events, Mapping | list | tuple):
+        arguments["events"] = [*map(_event, [events] if isinstance(events, Mapping) else events)]
     return call_with("a problem", Problem, arguments)
+
+
+def _event(entry: Any) -> Any:
+    """One that names no kind is an exercise if it has a payoff."""
+    if isinstance(entry, Mapping):
+        entry = lower_keys(entry)
+        entry = {"kind": "exercise" if "payoff" in entry else "event"} | entry
+    return by_kind("event", entry, EVENTS)
 
 
 def by_kind(what: str, entry: Any, kinds: Mapping[str, Callable[..., Any]]) -> Any:
@@ -177,11 +190,11 @@ def _plain(value: Any) -> Any:
         return _plain({"kind": _KINDS[type(value)], **given})
     if isinstance(value, Mapping):
         return {key: _plain(entry) for key, entry in value.items() if entry is not None}
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | set | frozenset | range):
         return [_plain(entry) for entry in value]
     if type(value) is float:
         return value if math.isfinite(value) else str(value)  # JSON has no infinity
-    if type(value) in (str, int):
+    if type(value) in (str, int, bool):
         return value
     if callable(value) or hasattr(value, "__torch_function__") and not hasattr(value, "shape"):
         raise ProblemError("It is code.")

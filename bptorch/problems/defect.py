@@ -5,6 +5,7 @@
     terminal value   g - v(T, .),
     nonlinearity     dv/dt + Lv + f(v + w, Dv + Dw),
     boundary values  those of `u`, less `v`,
+    on a date        alpha + beta (v(t+) + w(t+)) - v(t),
 
 which is a polynomial in `(w, Dw)` if `f` is one. Both vanish at `w = 0` as `v` nears `u`, and the
 variance with them. `L` includes any jumps, and outside a domain `v` has the boundary's values.
@@ -52,7 +53,11 @@ class DefectModel(Model):
 
 
 def defect_model(model: Model, surrogates: Sequence[Surrogate]) -> DefectModel:
-    """The model that `w = u - v` solves."""
+    """The model that `w = u - v` solves, if any rights are used as `v` advises."""
+    for unknown, (equation, v) in enumerate(zip(model.equations, surrogates, strict=True)):
+        if equation.dates is not None:
+            dates = dataclasses.replace(equation.dates, rule=v)
+            model = model.with_equation(unknown, equation.with_dates(dates))
     t, x = fields.TIME, fields.position(model.dim)
     normals = fields.node("normals", varies=True)
     values = [_call(each.value, t, x, cost=1) for each in surrogates]
@@ -75,7 +80,10 @@ def defect_model(model: Model, surrogates: Sequence[Surrogate]) -> DefectModel:
             equation.boundary, v[equation.name], Dv[equation.name]
         )
         arguments = equation.name, equation.unknowns, model.dim, equation.diffusion
-        equations.append(Equation(*arguments, f, g, boundary, equation.steps, equation.jumps))
+        dates = equation.dates and dataclasses.replace(equation.dates, is_of_defect=True)
+        equations.append(
+            Equation(*arguments, f, g, boundary, equation.steps, equation.jumps, dates)
+        )
     return DefectModel(
         model.dim, model.horizon, tuple(equations), model.is_system, model, tuple(surrogates)
     )

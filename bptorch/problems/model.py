@@ -16,6 +16,7 @@ from bptorch.diffusions.process import Process
 from bptorch.expressions.function import Function, Normals
 from bptorch.expressions.monomial import Monomial
 from bptorch.expressions.polynomial import Polynomial, monomials
+from bptorch.problems.dates import Dates
 from bptorch.problems.domain import Boundary
 from bptorch.problems.geometry import Geometry
 from bptorch.problems.like_terms import like_terms, summed
@@ -53,6 +54,7 @@ class Equation:
         members: for each term, the indices of the user's terms that it stands for.
         diffusion, jumps: how its paths move between jumps, and the kinds of those.
         boundary: its condition, if there is a domain.
+        dates: those before `T`, if it has any.
         steps: how moves are cut; provisional until a run sets them for its points.
     """
 
@@ -67,8 +69,9 @@ class Equation:
         boundary: Boundary | None = None,
         steps: Steps | None = None,
         jumps: tuple[JumpLaw, ...] = (),
+        dates: Dates | None = None,
     ) -> None:
-        self.jumps = jumps
+        self.jumps, self.dates = jumps, dates
         self.boundary = boundary
         self.steps = steps or Steps()
         self.name, self._dim = name, dim
@@ -93,7 +96,8 @@ class Equation:
 
     def after(self, count: int, leader: int) -> "Equation":
         """The same equation in a system where so many unknowns come before its own."""
-        unknowns, moves = [*[""] * count, *self.unknowns], (self.boundary, self.steps, self.jumps)
+        unknowns = [*[""] * count, *self.unknowns]
+        moves = self.boundary, self.steps, self.jumps, self.dates
         result = Equation(
             self.name, unknowns, self._dim, self.diffusion, self._f, self.terminal, *moves
         )
@@ -117,6 +121,12 @@ class Equation:
         result.jumps = tuple(jumps)
         return result
 
+    def with_dates(self, dates: Dates | None) -> "Equation":
+        """The same equation with other dates."""
+        result = copy.copy(self)
+        result.dates = dates
+        return result
+
     def with_boundary(self, boundary: Boundary | None) -> "Equation":
         """The same equation under another condition, or in free space."""
         result = copy.copy(self)
@@ -127,6 +137,21 @@ class Equation:
     def absorbs(self) -> bool:
         """Whether its paths stop at a boundary."""
         return self.boundary is not None and not self.boundary.reflects
+
+    @property
+    def collects(self) -> bool:
+        """Whether its paths may gain anything on their way, at a boundary or on a date."""
+        return self.boundary is not None or self.dates is not None
+
+    @property
+    def has_control(self) -> bool:
+        """Whether a gradient weight has the mean 0, even when it is multiplied by the survival."""
+        return not self.absorbs and self.dates is None
+
+    @property
+    def stops_at_any_time(self) -> bool:
+        """Whether it has a right that holds at all times. Its dates are then halved as steps are."""
+        return self.dates is not None and bool(self.dates.always)
 
     @property
     def reflects(self) -> bool:
@@ -209,19 +234,26 @@ class Equation:
         """The rate and the jump of each kind."""
         return [function for law in self.jumps for function in (law.rate, law.jump)]
 
+    def functions_of_dates(self) -> list[Function]:
+        """Those of the events and the rights."""
+        return [] if self.dates is None else self.dates.functions()
+
     def all_functions(self) -> list[Function]:
-        """`functions`, and then those of the boundary, inside the diffusion and of the jumps."""
+        """`functions`, and then those of the boundary, the diffusion, the jumps and the dates."""
         return [
             *self.functions(),
             *self.functions_of_boundary(),
             *self.diffusion.functions.values(),
             *self.functions_of_jumps(),
+            *self.functions_of_dates(),
         ]
 
     def paths_may_hold_parameters(self) -> bool:
         """Whether a move might read a tensor that requires grad."""
-        in_jumps = any(function.may_hold_parameters for function in self.functions_of_jumps())
-        return in_jumps or self.diffusion.may_hold_parameters()
+        on_the_way = *self.functions_of_jumps(), *self.functions_of_dates()
+        return (
+            any(f.may_hold_parameters for f in on_the_way) or self.diffusion.may_hold_parameters()
+        )
 
 
 @dataclass(frozen=True)
@@ -292,7 +324,7 @@ class Model:
     @property
     def is_uniform(self) -> bool:
         """Whether nothing depends on `(t, x)`, so that no rare event can hide from the samples."""
-        functions = (function for equation in self.equations for function in equation.functions())
+        functions = (f for e in self.equations for f in (*e.functions(), *e.functions_of_dates()))
         return not (self.absorbs or any(each.reads_t or each.reads_x for each in functions))
 
     @property
@@ -313,12 +345,24 @@ class Model:
 
     @property
     def is_exact(self) -> bool:
-        """Whether the paths have no bias from their steps."""
-        return all(equation.steps.are_exact for equation in self.equations)
+        """Whether the paths have no bias from their steps, nor from the spacing of their dates."""
+        return all(e.steps.are_exact and not e.stops_at_any_time for e in self.equations)
+
+    @property
+    def has_dates(self) -> bool:
+        """Whether anything happens before `T`."""
+        return any(equation.dates is not None for equation in self.equations)
+
+    @property
+    def has_rights(self) -> bool:
+        """Whether anyone may stop before `T`."""
+        return any(e.dates is not None and e.dates.has_rights for e in self.equations)
 
     @property
     def order(self) -> int:
         """The least weak order among the steps that have a bias."""
+        if any(equation.stops_at_any_time for equation in self.equations):
+            return 1
         return min((e.steps.order for e in self.equations if not e.steps.are_exact), default=1)
 
     @property
@@ -327,9 +371,14 @@ class Model:
         return any(equation.diffusion.given_step for equation in self.equations)
 
     def steps_in_a_move(self) -> float:
-        """About the steps in half the horizon or in a path's life, for the unknown with most."""
+        """About the steps and dates in half the horizon, for the unknown with most.
+
+        Steps are counted only over a path's life.
+        """
         steps = (each.steps for each in self.equations)
-        return 1 + min(max(min(self.horizon / 2, s.lifetime) / s.longest for s in steps), 1e3)
+        dates = max(0 if e.dates is None else e.dates.halved(0).count for e in self.equations)
+        most = max(min(self.horizon / 2, each.lifetime) / each.longest for each in steps)
+        return 1 + min(most, 1e3) + dates / 2
 
     def move_cost(self) -> float:
         """About the work of one move, for the unknown with the most."""

@@ -83,7 +83,10 @@ def query(problem: Problem, x: Any, t: Any, like: Tensor) -> Query:
     x, t = without_names(x, t, model.dim)
     name = "x0" if x is None else "x"
     x = _tensor("x", default_point(problem, like) if x is None else x, like)
-    time_left = checked_time_left(model.horizon, t).to(like.dtype).to(like.device)
+    time_left = checked_time_left(model.horizon, t)
+    for dates in (each.dates for each in model.equations if each.dates):
+        time_left = dates.on_or_clear_of(time_left, _rounding(model.horizon, t))
+    time_left = time_left.to(like.dtype).to(like.device)
     shape = shape_of_points(time_left, x, model.dim)
     if 0 in shape:
         raise ProblemError("x and t hold no points. Give at least one.")
@@ -168,14 +171,18 @@ def checked_time_left(horizon: float, t: Any) -> Tensor:
     """`T - t` in float64; exactly 0 where `t` is `T` but for rounding."""
     if isinstance(t, Tensor) and t.requires_grad and torch.is_grad_enabled():
         raise ProblemError("There is no derivative with respect to t. Pass t.detach().")
-    is_float32 = getattr(t, "dtype", None) in (torch.float32, "float32")
-    rounding = horizon * (1.2e-7 if is_float32 else 4e-16)
+    rounding = _rounding(horizon, t)
     on_cpu = torch.empty(0, dtype=torch.float64, device="cpu")
     time_left = horizon - _tensor("t", t, on_cpu).detach()
     if ((time_left < -rounding) | (time_left > horizon + rounding)).any():
         worst = horizon - float(time_left.min() if (time_left < 0).any() else time_left.max())
         raise ProblemError(f"t = {worst:g} is outside [0, T] for the horizon T = {horizon:g}.")
     return torch.where(time_left > rounding, time_left, 0.0)
+
+
+def _rounding(horizon: float, t: Any) -> float:
+    is_float32 = getattr(t, "dtype", None) in (torch.float32, "float32")
+    return horizon * (1.2e-7 if is_float32 else 4e-16)
 
 
 def _tensor(name: str, value: Any, like: Tensor) -> Tensor:

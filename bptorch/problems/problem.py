@@ -17,6 +17,7 @@ from bptorch.expressions.formula import MAX_DIM
 from bptorch.expressions.function import Function
 from bptorch.expressions.namespace import Namespace
 from bptorch.problems.domain import boundary_of, geometry_of
+from bptorch.problems.events import checked_events, with_dates
 from bptorch.problems.geometry import Geometry
 from bptorch.problems.model import Equation, Model, Steps
 from bptorch.settings import refuse_transforms
@@ -46,6 +47,7 @@ class Problem:
         domain: a `Box` or a `Ball`; by default all of space.
         boundary: the values `u(t, x)` on its boundary, 0 by default; or "reflecting", for
             `Du . n = 0` on a box.
+        events: a list of `Event` and `Exercise`. Those on one date happen in its order.
     """
 
     dim: int
@@ -59,22 +61,25 @@ class Problem:
     exact: Any = None
     domain: Any = None
     boundary: Any = None
+    events: Any = None
 
     if TYPE_CHECKING:
         _model: Model = dataclasses.field(init=False)
         _x0: Function = dataclasses.field(init=False)
+        _terminal: list[Function] = dataclasses.field(init=False)
         _exact: list[Function] = dataclasses.field(init=False)
 
     def __post_init__(self) -> None:
         refuse_transforms()
         self._freeze_arguments()
         x0, geometry, names = self._setting()
-        equations = tuple(self._equation(names, geometry, unknown) for unknown in self._unknowns)
+        each = (self._equation(names, geometry, unknown) for unknown in self._unknowns)
+        equations, terminal = zip(*each, strict=True)
         model = Model(self.dim, self.horizon, equations, self._is_system)
         exact = []
         if self.exact is not None:
             exact = [names.function(*self._entry("exact", unknown)) for unknown in self._unknowns]
-        vars(self).update(_model=model, _x0=x0, _exact=exact)
+        vars(self).update(_model=model, _x0=x0, _terminal=list(terminal), _exact=exact)
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some arguments or params replaced, as in `problem.replace(dim=50, c=0.1)`.
@@ -87,7 +92,7 @@ class Problem:
 
     def terminal_at(self, x: Any = None) -> Tensor:
         """`g(x)`, for points as `estimate` takes them, and in the shape of its `value`."""
-        return self._at([each.terminal for each in self._model.equations], x, self.horizon)
+        return self._at(self._terminal, x, self.horizon)
 
     def exact_at(self, x: Any = None, t: Any = 0.0) -> Tensor:
         """`exact` at points and times as `estimate` takes them, and in the shape of its `value`."""
@@ -133,6 +138,7 @@ class Problem:
             )
         state = vars(self)
         state.update(dim=dim, horizon=_horizon(self.horizon, dim), params=self.params or {})
+        state.update(events=checked_events(self.events))
         for key, value in state.items():
             if isinstance(value, Mapping):
                 state[key] = MappingProxyType(dict(value))
@@ -163,7 +169,10 @@ class Problem:
             raise ProblemError(f"{key} has no entry for the unknown {unknown!r}. Add one.")
         return f"{key} of {unknown}", value[unknown]
 
-    def _equation(self, names: Namespace, geometry: Geometry | None, unknown: str) -> Equation:
+    def _equation(
+        self, names: Namespace, geometry: Geometry | None, unknown: str
+    ) -> tuple[Equation, Function]:
+        """One unknown's, and its `g` as it was given, without what happens at `T`."""
         label, diffusion = self._entry("diffusion", unknown)
         if not isinstance(diffusion, Diffusion):
             raise ProblemError(
@@ -177,8 +186,11 @@ class Problem:
             steps = Steps(process.given_step or self.horizon / PROBING_STEPS, are_exact=False)
         if geometry is not None:
             boundary = boundary_of(*self._entry("boundary", unknown), self.domain, geometry, names)
-        arguments = unknown, names.unknowns, self.dim, process, f, terminal
-        return Equation(*arguments, boundary, steps, jumps)
+        g, dates = terminal, None
+        if self.events:
+            g, dates = with_dates(self.events, names, unknown, terminal, process, boundary)
+        arguments = unknown, names.unknowns, self.dim, process, f, g
+        return Equation(*arguments, boundary, steps, jumps, dates), terminal
 
     def __reduce__(self) -> tuple[Any, ...]:
         arguments = {}

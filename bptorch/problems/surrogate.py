@@ -35,10 +35,14 @@ def trace_directions(dim: int) -> int:
 
 
 class Smooth:
-    """A surrogate of our own for one unknown, which is smooth by its construction."""
+    """A surrogate of our own for one unknown, which is smooth between dates by its construction."""
 
     #: The work of one evaluation, in moves of a particle.
     cost: float
+
+    def after(self, t: Tensor, x: Tensor) -> Tensor | None:
+        """`v` just after the dates `t`, if it may jump there."""
+        return None
 
     def value_and_gradient(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor] | None:
         """`v` and `Dv` outside autograd, if it has a faster way to them than autograd."""
@@ -104,6 +108,17 @@ class Surrogate:
         if not values.requires_grad:  # under a tracer the check itself would pass for a jump
             require_finite("the surrogate", values, t, x)
         return values
+
+    @property
+    def cost(self) -> float:
+        """Of one value, in moves of a particle."""
+        return self.call.cost
+
+    def after(self, t: Tensor, x: Tensor) -> Tensor:
+        """`v(t+, x)`."""
+        v = self.call.function
+        own = v.after(t, x) if isinstance(v, Smooth) else None
+        return self.value(t, x) if own is None else own
 
     def final(self, x: Tensor) -> Tensor:
         """`v(T, x)`."""

@@ -107,9 +107,10 @@ def as_system(variants: list[Problem], vary: Vary) -> Problem:
 def _motion(equation: Equation) -> Hashable:
     """All that an equation's moves depend on."""
     functions = [*equation.diffusion.functions.values(), *equation.functions_of_jumps()]
-    functions += equation.functions_of_boundary()
+    functions += equation.functions_of_boundary() + equation.functions_of_dates()
+    dates = equation.dates and (equation.dates.times.tobytes(), equation.dates.programme.tobytes())
     domain = equation.boundary and json.dumps(equation.boundary.geometry.as_data())
-    return equation.name, domain, *(_with_users_callables(each.field) for each in functions)
+    return equation.name, domain, dates, *(_with_users_callables(each.field) for each in functions)
 
 
 def _with_users_callables(field: Field) -> Field:

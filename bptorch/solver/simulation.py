@@ -46,6 +46,7 @@ def simulate(
     They are exact if the diffusion is, and there is neither a guide nor a boundary with values.
     Otherwise they take a given `step`, or at least 256 steps, whose bias is not measured. A path
     that leaves its domain stays on the boundary from then on. Autograd does not follow them.
+    They make the moves of any events, each just after its date, and no event or right ends them.
 
     Args:
         times: at which the paths are wanted, in `[0, T]` and in any order.
@@ -88,6 +89,8 @@ def _require_one_process(problem: Problem, guide: Any) -> None:
 
 def _simulated(model: Model, guide: Any, start: Points, dates: np.ndarray, seed: int) -> Tensor:
     surrogates, model = surrogates_of(model, guide), stepping.settled(model, start, seed)
+    if events := model.equations[0].dates:
+        model = model.with_equation(0, model.equations[0].with_dates(events.only_moves()))
     # These paths have no weights. So jumps are proposed at their own rate, or at one above it.
     excess: list[Tensor] = []
     laws = [

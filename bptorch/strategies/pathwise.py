@@ -34,6 +34,8 @@ def g_jumps(paths: PilotPaths, unknown: int) -> bool:
 
 
 def _g_jumps(paths: PilotPaths, unknown: int) -> bool:
+    if any(each.may_jump for each in paths.model.equations[unknown].functions_of_dates()):
+        return True
     if not (paths.gradient or paths.model.equations[unknown].terminal.may_jump):
         return False
     found = smoothness_of_g(paths.model, unknown, paths.few_places(unknown).x)

@@ -37,6 +37,7 @@ class Plan:
         first_round: the trees a point in that round, if the clock has no room for the usual one.
         least_round: the trees at all points in that round, if its overhead calls for many.
         work: of a tree with all its steps, in moves of a particle, if trials have shown it.
+        graph: the trees whose dates autograd can keep, if those are fewer than a batch.
         changes: by which it was made from the plan that the tuner found.
         rough_work: the numbers in which it would give even a rough answer, as its trials showed.
         was_cut_short: whether the clock ended its tuning, which another call could not repeat.
@@ -55,6 +56,7 @@ class Plan:
     was_cut_short: bool = False
     least_round: int = 0
     work: float = 0.0
+    graph: int = 0
 
     @classmethod
     def tuned(cls, asked: Strategy, tuner: Tuner, along_path: bool) -> "Plan":
@@ -88,6 +90,8 @@ class Plan:
         if along_path:
             batch = int(min(batch, strategy.trees_with_graph(tuner.points.x)))
         plan = cls(strategy, None, batch, along_path)
+        if model.is_exact and model.has_dates and not (is_small or along_path):
+            plan = dataclasses.replace(plan, batch=tuning.across_dates(tuner, batch), graph=batch)
         if not model.is_exact:
             sampler = functools.partial(_checked_samples, strategy)
             steps, sizes = tuning.ladder_and_sizes(tuner, strategy, sampler, batch, along_path)
@@ -134,7 +138,7 @@ class Plan:
     @property
     def batch_with_graph(self) -> float:
         """The most trees whose steps autograd can keep."""
-        return self.steps.trees_with_graph if self.steps else math.inf
+        return self.steps.trees_with_graph if self.steps else self.graph or math.inf
 
     def sample(self, batch: Batch, with_bias: bool) -> Samples:
         """The batch's samples. What only bounds their bias is left out unless `with_bias`."""

@@ -73,7 +73,7 @@ def reference(problem: Problem, x: object = None, t: float = 0.0) -> float | Non
         exact = exact_solution(problem, problem.horizon - points.time_left, points.x)
         if exact is not None:
             return float(exact)
-        if model.geometry or not _is_autonomous(model, points.x[0]):
+        if model.geometry or model.has_dates or not _is_autonomous(model, points.x[0]):
             return None
         solve = functools.partial(_extrapolated, problem, points.x[0], float(points.time_left))
         for reduction in (_along_mean, _along_radius):

@@ -191,7 +191,7 @@ class Motion:
             with_weight=gradient,
             normal=normal,
             families=Families(len(paths), paths.per_member, reserve_of(noise)),
-            rate=self.rate(paths) if with_boundary and self.f.equation.boundary else None,
+            rate=self.rate(paths) if with_boundary and self.f.equation.collects else None,
             push=None if push is None else push.expand_as(start.x),
         )
 

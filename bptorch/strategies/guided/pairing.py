@@ -62,7 +62,7 @@ def _is_continuous(formula: Formula, paths: PilotPaths) -> bool:
     assert isinstance(model, DefectModel)
     is_needed = paths.gradient or formula.unknown in model.marked
     diffusion, v = f.equation.diffusion, model.surrogates[formula.unknown]
-    may_jump = f.equation.boundary or diffusion.is_users or diffusion.freezes_drift or v.kink
+    may_jump = f.equation.collects or diffusion.is_users or diffusion.freezes_drift or v.kink
     if may_jump or f.equation.jumps or not is_needed:
         return False
     t, x = (each[:LINES] for each in paths.few_places(formula.unknown))

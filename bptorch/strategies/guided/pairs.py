@@ -79,7 +79,7 @@ class PairedFormula(Formula):
         slope = None
         if gradient:
             Dv = per_step(v.gradient(*start))
-            control = 0.0 if self.f.equation.absorbs else before
+            control = before if self.f.equation.has_control else 0.0
             slope = step.gradient_of(after + growth_less_one * after - control) - Dv
             _, sigma = self.f.equation.diffusion.coefficients(*start)
             inverse = generalised_inverse(sigma)

@@ -234,14 +234,14 @@ class BranchingProcess:
 def has_plain_weight(model: Model, unknown: int) -> bool:
     """Whether a particle's gradient is its value times `W`, as the product needs."""
     equation = model.equations[unknown]
-    return not (equation.boundary and (equation.absorbs or equation.boundary.contributes))
+    return equation.has_control and not (equation.boundary and equation.boundary.contributes)
 
 
 def _require_plain_weight(model: Model, unknown: int, with_weight: bool) -> None:
     if with_weight and not has_plain_weight(model, unknown):
         raise ProblemError(
-            "At this boundary Plain, Importance and Resampling take neither gradient=True nor an f "
-            "that reads Du. Use strategy='auto'."
+            "At this boundary, or with dates, Plain, Importance and Resampling take neither "
+            "gradient=True nor an f that reads Du. Use strategy='auto'."
         )
 
 

@@ -82,6 +82,12 @@ def ladder_and_sizes(
     return halvings, Sizes(batch, power_of_two(least_round), run, tree.work)
 
 
+def across_dates(tuner: Tuner, capacity: int) -> int:
+    """The trees in a batch. A path holds one date at a time, and each has the same overhead."""
+    stretched = min(capacity * tuner.model.steps_in_a_move(), FULL_STEP / tuner.in_numbers(1))
+    return power_of_two(max(capacity, stretched))
+
+
 def _with_batch(
     tuner: Tuner, halvings: Halvings, work: float, capacity: int, along_path: bool
 ) -> tuple[Halvings, int]:

@@ -1,0 +1,296 @@
+"""The dates of one unknown, and what happens on each.
+
+Every act on a date is affine in the solution just after it,
+
+    u(t, x) = alpha(t, x) + beta(t, x) u(t+, move(t, x)),
+
+so a path needs only to collect `alpha`, multiply its weight by `beta`, and move. A right to
+exercise becomes such an act once there is a rule: `alpha` is the payoff and `beta` is 0 wherever
+the rule says stop. What happens at `T` is no date here, but a part of the terminal value.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bptorch.diffusions.process import Process
+from bptorch.expressions.function import Function
+from bptorch.problems.domain import Boundary
+
+#: Of the horizon. A time that is so near to a date is on it: float32 tells no nearer ones apart.
+ROUNDING = 3e-7
+#: Of the horizon: how long before an event a right that holds at all times has its last chance.
+LAST_MOMENT = 1e-5
+FIRST_DATES = 16  # that stand for "at all times", before their spacing is halved
+GRADING = 1.5  # the power by which those crowd towards `T`, where a rule changes fastest
+
+Value = Callable[[Tensor, Tensor], Tensor]  # of `(t, x)`
+
+
+class TwoSided(Protocol):
+    """An approximate solution. On a date, `value` includes what happens then."""
+
+    @property
+    def cost(self) -> float: ...
+    def value(self, t: Tensor, x: Tensor) -> Tensor: ...
+    def after(self, t: Tensor, x: Tensor) -> Tensor: ...
+
+
+class Act(NamedTuple):
+    """An event, with `None` for `alpha = 0`, for `beta = 1` and for no move; or a right.
+
+    Attributes:
+        right: 1 for a holder who maximises, and -1 for one who minimises. `alpha` is the payoff.
+    """
+
+    alpha: Function | None
+    beta: Function | None = None
+    move: Function | None = None
+    right: int = 0
+
+    def functions(self) -> list[Function]:
+        """Those that it has."""
+        return [each for each in (self.alpha, self.beta, self.move) if each is not None]
+
+    def payoff(self, t: Tensor, x: Tensor) -> Tensor:
+        """Of a right."""
+        assert self.alpha is not None
+        return self.alpha.rows(t, x)
+
+    def better(self, first: Tensor, second: Tensor) -> Tensor:
+        """For the holder of a right."""
+        return torch.maximum(first, second) if self.right > 0 else torch.minimum(first, second)
+
+
+class Passage(NamedTuple):
+    """`u = alpha + beta u_after(x)` for each row, with `None` as in `Act`."""
+
+    x: Tensor
+    alpha: Tensor | None = None
+    beta: Tensor | None = None
+
+    def of(self, after: Tensor) -> Tensor:
+        """`u`, given `u_after(x)`."""
+        scaled = after if self.beta is None else self.beta * after
+        return scaled if self.alpha is None else self.alpha + scaled
+
+    def then(self, later: "Passage") -> "Passage":
+        """This one, and another from where this one ends."""
+        alpha = self.alpha if later.alpha is None else self.of(later.alpha)
+        if self.beta is None or later.beta is None:
+            return Passage(later.x, alpha, later.beta if self.beta is None else self.beta)
+        return Passage(later.x, alpha, self.beta * later.beta)
+
+    def in_rows(self, rows: Tensor, other: "Passage") -> "Passage":
+        """With another passage in some rows, in which this one does nothing."""
+
+        def merged(own: Tensor | None, new: Tensor | None, neutral: float) -> Tensor | None:
+            if new is None:
+                return own
+            own = self.x.new_full((len(self.x),), neutral) if own is None else own
+            return own.index_copy(0, rows, new)
+
+        x = self.x.index_copy(0, rows, other.x)
+        return Passage(x, merged(self.alpha, other.alpha, 0.0), merged(self.beta, other.beta, 1.0))
+
+
+@dataclass(frozen=True, eq=False)
+class Dates:
+    """All the dates before `T`.
+
+    Attributes:
+        times: rising.
+        programmes, programme: each distinct sequence of acts, and its number for each date.
+        always: the rights that hold at all times. `halved` gives them dates, in the last `span` of
+            the time.
+        rule: from which a right's holder takes the value of going on. With none, nobody stops.
+        is_of_defect: whether passages are those of `u - rule`, and not of `u`.
+    """
+
+    horizon: float
+    times: np.ndarray
+    programmes: tuple[tuple[Act, ...], ...]
+    programme: np.ndarray
+    always: tuple[Act, ...]
+    diffusion: Process
+    boundary: Boundary | None
+    span: float
+    rule: TwoSided | None = None
+    is_of_defect: bool = False
+
+    @property
+    def count(self) -> int:
+        """How many they are."""
+        return len(self.times)
+
+    @functools.cached_property
+    def acts(self) -> list[Act]:
+        """Each of them once."""
+        return list(dict.fromkeys(itertools.chain(*self.programmes, self.always)))
+
+    @property
+    def has_rights(self) -> bool:
+        """Whether anyone may stop."""
+        return any(act.right for act in self.acts)
+
+    def functions(self) -> list[Function]:
+        """Those of all the acts."""
+        return [function for act in self.acts for function in act.functions()]
+
+    @functools.cached_property
+    def cost(self) -> float:
+        """The work of a passage, in moves of a particle."""
+        of_rule = 0.0 if self.rule is None else self.rule.cost * (1 + 2 * self.is_of_defect)
+        return sum(function.cost for function in self.functions()) + of_rule
+
+    def on(self, date: int) -> tuple[Act, ...]:
+        """The acts of the date with this number."""
+        return self.programmes[int(self.programme[date])]
+
+    def as_data(self) -> list[object]:
+        """All but their functions."""
+        kinds = [[(a.right, *map(bool, a[:3])) for a in e] for e in (*self.programmes, self.always)]
+        return [(self.times / self.horizon).round(6).tolist(), self.programme.tolist(), kinds]
+
+    def only_moves(self) -> "Dates":
+        """What the dates do to the process itself."""
+        moves = (tuple(Act(None, None, a.move) for a in each if a.move) for each in self.programmes)
+        return replace(self, programmes=tuple(moves), always=())
+
+    # Which dates a path meets
+
+    def before(self, time_left: Tensor) -> Tensor:
+        """How many dates are over at each time. One that it is on is still to come."""
+        return self._count_above(time_left + ROUNDING * self.horizon)
+
+    def up_to(self, time_left: Tensor) -> Tensor:
+        """The same, with any that it is on."""
+        return self._count_above(time_left - ROUNDING * self.horizon)
+
+    def _count_above(self, time_left: Tensor) -> Tensor:
+        return torch.searchsorted(-self.time_left(time_left), -time_left.detach())
+
+    def time_left(self, like: Tensor) -> Tensor:
+        """On each date."""
+        return torch.from_numpy(self.horizon - self.times).to(like.dtype).to(like.device)
+
+    def on_or_clear_of(self, time_left: Tensor, rounding: float) -> Tensor:
+        """A user's times. One that is after a date by more than its `rounding` must stay after it."""
+        clear = 3 * ROUNDING * self.horizon
+        latest = self._count_above(time_left - clear) - 1
+        if not (latest >= 0).any():
+            return time_left
+        date = self.time_left(time_left)[latest.clamp_min(0)]
+        since, slack = date - time_left, max(rounding, 1e-12 * self.horizon)
+        moved = torch.where(since > slack, date - clear, date)
+        return moved.where((latest >= 0) & (since < clear) & (time_left > 0), time_left)
+
+    def halved(self, halvings: int) -> "Dates":
+        """With dates for the rights that hold at all times, at a spacing that is halved so often."""
+        if not self.always:
+            return self
+        known = vars(self).setdefault("_halved", {})
+        if halvings not in known:
+            known[halvings] = self._with_dates(self._between(halvings))
+        result: Dates = known[halvings]
+        return result
+
+    def _between(self, halvings: int) -> np.ndarray:
+        first, gap = self.horizon - self.span, 2 * LAST_MOMENT * self.horizon
+        edges, found = [first, *self.times[self.times > first + gap], self.horizon], []
+        for begin, end in itertools.pairwise(edges):
+            count = math.ceil(FIRST_DATES * (end - begin) / self.span - 1e-6) << halvings
+            left = np.arange(count, 0, -1) / count
+            found.append(end - (end - begin) * left ** (GRADING if end == self.horizon else 1))
+        return np.concatenate(found)
+
+    def _with_dates(self, more: np.ndarray) -> "Dates":
+        fixed = np.array([-np.inf, *self.times, self.horizon])
+        later = np.searchsorted(fixed, more)
+        gap = np.minimum(fixed[later] - more, more - fixed[later - 1])
+        more = more[gap > LAST_MOMENT * self.horizon / 2]
+        times = np.concatenate([self.times, more])
+        programme = np.concatenate([self.programme, np.full(len(more), len(self.programmes))])
+        order, programmes = times.argsort(), (*self.programmes, self.always)
+        return replace(
+            self, times=times[order], programmes=programmes, programme=programme[order], always=()
+        )
+
+    # What happens on them
+
+    def passage(self, date: Tensor, x: Tensor) -> Passage:
+        """Through each row's date. `date` is `(n,)`, or `(1,)` for one that they share."""
+        result = Passage(x)
+        for rows, acts, t in self.by_programme(date, x):
+            own = self._through(acts, t, x if rows is None else x[rows])
+            result = own if rows is None else result.in_rows(rows, own)
+        return result
+
+    def by_programme(
+        self, date: Tensor, x: Tensor
+    ) -> Iterator[tuple[Tensor | None, tuple[Act, ...], Tensor]]:
+        """The rows with the same acts, or `None` for all the rows; those acts; and the rows' `t`."""
+        t = torch.from_numpy(self.times).to(x.dtype).to(x.device)[date].expand(len(x))
+        if len(date) == 1 or len(self.programmes) == 1:
+            yield None, self.on(int(date[0]) if len(self.programmes) > 1 else 0), t
+            return
+        programme = torch.from_numpy(self.programme).to(x.device)[date]
+        for number, acts in enumerate(self.programmes):
+            (rows,) = (programme == number).nonzero(as_tuple=True)
+            if len(rows):
+                yield rows, acts, t[rows]
+
+    def _through(self, acts: Sequence[Act], t: Tensor, x: Tensor) -> Passage:
+        total = Passage(x)
+        for place in range(len(acts)):
+            total = total.then(self.first_of(acts[place:], t, total.x))
+        if not (self.is_of_defect and self.rule):
+            return total
+        # With w = u - v on both sides.
+        return total._replace(alpha=total.of(self.rule.after(t, total.x)) - self.rule.value(t, x))
+
+    def first_of(self, acts: Sequence[Act], t: Tensor, x: Tensor) -> Passage:
+        """Through the first of these acts, which are all that is left of a date."""
+        act = acts[0]
+        if not act.right:
+            return self._event(act, t, x)
+        if self.rule is None:
+            return Passage(x)
+        payoff, going_on = act.payoff(t, x), self.value(acts[1:], t, x, self.rule.after)
+        stops = (act.right * (payoff - going_on) > 0).to(x.dtype)
+        return Passage(x, stops * payoff, 1 - stops)
+
+    def _event(self, act: Act, t: Tensor, x: Tensor) -> Passage:
+        alpha, beta = (None if each is None else each.rows(t, x) for each in (act.alpha, act.beta))
+        if act.move is None:
+            return Passage(x, alpha, beta)
+        y = act.move.position(t, x)
+        self.diffusion.require_within_reach(t, x, y, f"{act.move.name.capitalize()} lands at")
+        return Passage(x, alpha, beta).then(landing(self.boundary, t, x, y))
+
+    def value(self, acts: Sequence[Act], t: Tensor, x: Tensor, after: Value) -> Tensor:
+        """Before these acts, if each right is used at its best, given the value after them."""
+        if not acts:
+            return after(t, x)
+        if acts[0].right:
+            return acts[0].better(acts[0].payoff(t, x), self.value(acts[1:], t, x, after))
+        passage = self._event(acts[0], t, x)
+        return passage.of(self.value(acts[1:], t, passage.x, after))
+
+
+def landing(boundary: Boundary | None, t: Tensor, x: Tensor, y: Tensor) -> Passage:
+    """A leap from `x` to `y`. One that leaves the domain gets the values there, and stays at `x`."""
+    if boundary is None or boundary.reflects:
+        return Passage(y if boundary is None else boundary.folded(y))
+    has_left, alpha = boundary.geometry.is_outside(y), None
+    if boundary.beyond is not None:
+        (rows,) = has_left.nonzero(as_tuple=True)
+        alpha = torch.zeros_like(t).index_copy(0, rows, boundary.beyond.rows(t[rows], y[rows]))
+    return Passage(x.where(has_left[:, None], y), alpha, (~has_left).to(x.dtype))
