@@ -102,6 +102,7 @@ def _estimate(document: Mapping[str, Any], folder: Path) -> Estimate:
         problem=problem,
         x=x,
         t=t,
+        bounds=_bounds(document.get("bounds"), value),
         vary=_vary(document.get("vary"), value),
         groups=float(document.get("groups") or math.inf),
     )
@@ -125,6 +126,13 @@ def _require_shapes(
     fits = x.dim() and x.shape[:-1] == t.shape and t.shape in (value.shape, value.shape[:-1])
     if not (fits and x.numel()) or (problem is not None and x.shape[-1] != problem.dim):
         raise ValueError("x and t do not fit the values")
+
+
+def _bounds(entry: Any, value: Tensor) -> tuple[Tensor, Tensor] | None:
+    if entry is None:
+        return None
+    lower, upper = _tensor(entry).reshape(2, *value.shape)
+    return lower, upper
 
 
 def _vary(entry: Any, value: Tensor) -> dict[str, Tensor] | None:

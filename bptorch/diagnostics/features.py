@@ -181,7 +181,8 @@ class _Search:
             return []
         values = [self.usual[node] for node in parts]
         table = torch.stack([each.flatten(1).sum(1) if each.dim() > 1 else each for each in values])
-        is_rare = (_sightings(_table(table, len(table))) <= RARE * self.count).tolist()
+        sightings = _sightings(_table(table, len(table))) * max(self.role.rate, 1)
+        is_rare = (sightings <= RARE * self.count).tolist()
         aims: dict[tuple[Field, ...], None] = {}
         rare = [node for node, each in zip(parts, is_rare, strict=True) if each]
         for node in rare:
@@ -221,6 +222,10 @@ class _Search:
     def _place(self, start: np.ndarray, Z: np.ndarray) -> tuple[Place, np.ndarray]:
         """Where these paths read the function, and the weight that its value gets there."""
         like, kernel = self.paths.query.x, self.paths.another_kernel()
+        equation = kernel.model.equations[self.role.unknown]
+        if equation.dates and not self.role.is_terminal:  # a stop on each would only cost time
+            equation = equation.with_dates(equation.dates.only_moves())
+            kernel = kernel.on(kernel.model.with_equation(self.role.unknown, equation))
         points = self.paths.points[torch.from_numpy(start).to(like.device)]
         duration, weight = None, np.ones(len(Z))
         if not self.role.is_terminal:

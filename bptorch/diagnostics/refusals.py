@@ -13,7 +13,7 @@ from bptorch.errors import ProblemError
 from bptorch.expressions.function import Function, describe_place, require_rowwise
 from bptorch.expressions.smoothness import Smoothness, smoothness_in
 from bptorch.problems.model import Model
-from bptorch.problems.surrogate import Surrogate
+from bptorch.problems.surrogate import Smooth, Surrogate
 from bptorch.problems.surrogate_checks import check_surrogate
 from bptorch.problems.terms import Child, Place
 
@@ -29,6 +29,20 @@ def require_gradient_weights(paths: PilotPaths) -> None:
             diffusion.require_gradient_weight(*paths.few_places(unknown))
         if diffusion.is_degenerate and unknown in model.marked:
             _require_spanned(paths, unknown)
+
+
+def require_room_for_rule(model: Model, along_path: bool) -> None:
+    """Refuse what a rule for stopping cannot be combined with."""
+    if model.has_rights and along_path:
+        raise ProblemError(
+            "sigma is singular, so gradient=True must differentiate along the path, and a rule for "
+            "stopping makes a path's value jump. Give every coordinate some noise."
+        )
+    if model.has_rights and not model.has_one_domain:
+        raise ProblemError(
+            "With an Exercise, vary cannot change the domain, since all its values share one grid. "
+            "Make a call for each."
+        )
 
 
 def _require_spanned(paths: PilotPaths, unknown: int) -> None:
@@ -111,7 +125,12 @@ def smoothness_in_solution(model: Model, unknown: int, t: Tensor, x: Tensor) -> 
 def require_smooth(surrogates: Sequence[Surrogate], paths: PilotPaths, along_path: bool) -> None:
     """Refuse a surrogate whose gradient autograd gets wrong, and note any kink."""
     for unknown, surrogate in enumerate(surrogates):
-        check_surrogate(surrogate, *paths.few_places(unknown))
+        t, x = paths.few_places(unknown)
+        check_surrogate(surrogate, t, x)
+        if isinstance(surrogate.call.function, Smooth):
+            functions = paths.model.equations[unknown].functions_of_dates()
+            of_x = (functools.partial(f.unchecked, t) for f in functions if f.may_jump)
+            surrogate.is_steep = any(smoothness_in(each, x).jump for each in of_x)
         if surrogate.kink and along_path:
             raise ProblemError(
                 f"sigma is singular, so gradient=True must differentiate along the path, and the "

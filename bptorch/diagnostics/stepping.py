@@ -1,5 +1,6 @@
 """How a run's particles move: the length of their steps, and whether their noise is degenerate."""
 
+import dataclasses
 import math
 
 import torch
@@ -41,12 +42,15 @@ def settled(model: Model, points: Points, seed: int, gradient: bool = False) -> 
         order = equation.diffusion.highest_order(model.dim, gradient or unknown in model.marked)
         order = 1 if equation.diffusion.keeps_first_order else order
         steps = _steps(equation, model.horizon - some.time_left, some, span, order)
-        model = _with_moves(model, unknown, equation.diffusion, steps)
-        model = model.with_equation(unknown, model.equations[unknown].with_jumps(()))
+        dates = equation.dates and dataclasses.replace(equation.dates, span=span)
+        between = equation.with_moves(equation.diffusion, steps).with_jumps(()).with_dates(None)
+        model = model.with_equation(unknown, between)
         model = _with_pulses_of_boundary(model, unknown, some, span)
         if not equation.diffusion.is_exact and equation.diffusion.given_step is None:
             model = _stable(model, unknown, some, seed)
-        model = with_proposals(model, unknown, equation.jumps, some, seed)
+        model = model.with_equation(unknown, model.equations[unknown].with_dates(dates))
+        if equation.jumps:
+            model = with_proposals(model, unknown, equation.jumps, some, seed)
     return model
 
 

@@ -53,6 +53,7 @@ _RECORDS: dict[str, type] = {
     "single_trees": Extremes,
     "levels": Moments,
     "steps": Moments,
+    "bounds": Moments,
 }
 
 

@@ -22,7 +22,7 @@ from bptorch.execution.job import Job
 from bptorch.halting import Stopwatch
 from bptorch.paths.tally import particle_size
 from bptorch.problems.defect import DefectModel, defect_model
-from bptorch.problems.model import Model
+from bptorch.problems.model import Equation, Model
 from bptorch.problems.points import Points
 from bptorch.problems.problem import Problem, model_of
 from bptorch.problems.surrogate import Surrogate, surrogates_of
@@ -76,16 +76,26 @@ class Preparation:
         """Which points are at `t = T`."""
         return (self.points.time_left == 0).cpu().numpy()
 
+    @property
+    def needs_rule(self) -> bool:
+        """Whether there are rights to exercise, and nothing yet that says when to use them."""
+        return self.model.has_rights and not (self.surrogates or self.at_horizon.all())
+
     def is_known(self) -> np.ndarray:
-        """`(points, unknowns)`: where `u` is given, at `T` or on a boundary."""
-        if self.model.geometry is None:
+        """`(points, unknowns)`: where `u` is given, at `T`, on a boundary or by an event."""
+        if self.model.geometry is None and not self.model.has_dates:
             return self.at_horizon[:, None]
-        x, nowhere = self.points.x, np.zeros_like(self.at_horizon)
-        on_boundary = [
-            each.geometry.is_on_boundary(x).cpu().numpy() if each and not each.reflects else nowhere
-            for each in (equation.boundary for equation in self.model.equations)
-        ]
-        return np.asarray(self.at_horizon[:, None] | np.stack(on_boundary, 1))
+        known = torch.stack([self._is_given(each) for each in self.original.equations], 1)
+        return np.asarray(self.at_horizon[:, None] | known.cpu().numpy())
+
+    def _is_given(self, equation: Equation) -> Tensor:
+        x, boundary = self.points.x, equation.boundary
+        is_given = x.new_zeros(len(x), dtype=torch.bool)
+        if boundary and not boundary.reflects:
+            is_given = boundary.geometry.is_on_boundary(x)
+        return (
+            is_given | equation.dates.ends(self.points.time_left, x) if equation.dates else is_given
+        )
 
     def surrogate_value(self, points: Points) -> Tensor:
         """`v` as `(points, unknowns)`; zeros without a surrogate."""
@@ -169,6 +179,10 @@ class Preparation:
 
     def job_of_labels(self, strategy: Strategy, trees: int) -> Job:
         """That of so many trees a point, which need no error bar."""
+        if self.needs_rule:
+            raise ProblemError(
+                "With an Exercise, labels need a rule. Give surrogate=bp.learn(problem)."
+            )
         tuner = Tuner(self.survey, self.seed, Goal(trees), Stopwatch())
         return self.job(Plan.tuned(strategy, tuner, self.along_path))
 
@@ -201,6 +215,7 @@ def prepare(
     original, along_path = paths.model, gradient and not paths.gradient
 
     refusals.require_gradient_weights(paths)
+    refusals.require_room_for_rule(original, along_path)
     surrogates = surrogates_of(original, surrogate)
     if surrogates or original.geometry:
         paths.once("coefficients", lambda: require_own_coefficients(original, paths))

@@ -63,6 +63,7 @@ class Scheme:
         gradient_of_index: `(axes, nodes, d)`, so that `Du` is the sum of these times `d_i u`.
         generators: those of all the unknowns at a time `t`.
         jumps: each kind, with its unknown. They are not part of the Jacobian.
+        axes: if the grid has one for each coordinate.
     """
 
     model: Model
@@ -72,6 +73,7 @@ class Scheme:
     generators: Callable[[float], Sequence[Generator]]
     edges: Sequence[Edges]
     jumps: Sequence[tuple[int, JumpTerm]] = ()
+    axes: Sequence[Axis] = ()
 
     @functools.cached_property
     def reads_t(self) -> bool:
@@ -80,7 +82,7 @@ class Scheme:
             function.reads_t
             for each in self.model.equations
             for function in each.all_functions()
-            if function is not each.terminal
+            if function not in (each.terminal, *each.functions_of_dates())
         )
 
     @functools.cached_property
@@ -236,7 +238,7 @@ def scheme_on(axes: Sequence[Axis], model: Model, like: Tensor) -> Scheme:
         for unknown, equation in enumerate(model.equations)
         for law in equation.jumps
     ]
-    return Scheme(model, shape, x, gradient_of_index, lambda t: at(t * varies), edges, jumps)
+    return Scheme(model, shape, x, gradient_of_index, lambda t: at(t * varies), edges, jumps, axes)
 
 
 def _moves_with_t(equation: Equation) -> bool:

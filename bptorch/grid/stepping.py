@@ -17,35 +17,44 @@ from typing import NamedTuple
 import numpy as np
 
 from bptorch import halting
+from bptorch.grid.dates import GridDates
 from bptorch.grid.scheme import Linearisation, Scheme
 
 GAMMA = (3 + math.sqrt(3)) / 6
 FEWEST_STEPS = 16
 FIRST_STEP = 1e-5  # of the span. Steps that grow from there damp every wave of a kink in `g`
+FIRST_AFTER_DATE = 1 / 64  # of the time to the date before
 LOOSEST = 0.05  # tolerance, beyond which a nonlinear step may not be stable
 SHORTEST = 1e-9  # of the time so far: a solution that needs shorter steps is blowing up
 ROUNDING = 1e-4  # of `u`: no smaller variation is worth resolving with float32 functions
 
 
 class Slice(NamedTuple):
-    """The solution at one time, and the work so far, in numbers."""
+    """The solution at one time, and the work so far, in numbers.
+
+    One that `is_start` is at `T`, or includes what happens on a date, and so may have kinks.
+    """
 
     time_left: float
     U: np.ndarray
     work: float
+    is_start: bool = False
 
 
 def march(scheme: Scheme, span: float, tolerance: float, stops: Iterable[float]) -> Iterator[Slice]:
     """From `g` until `span` is left, landing on each of `stops`. It ends early at a blow-up.
 
     `tolerance` is for the error of a step, over the variation of `u`. It is looser in the first
-    moments, whose errors are soon damped or outgrown.
+    moments, whose errors are soon damped or outgrown. A right that holds at all times is used
+    before each step, so that the slices hold the value of going on.
     """
-    s, h, work = 0.0, FIRST_STEP * span, 0.0
+    dates = GridDates(scheme, span, tolerance)
+    s, since, h, work = 0.0, 0.0, FIRST_STEP * span, 0.0
     U = first = scheme.terminal_values()
-    yield Slice(s, U, work)
-    for stop in sorted({*(each for each in stops if 0 < each < span), span}):
+    yield Slice(s, U, work, is_start=True)
+    for stop in sorted({*(each for each in stops if 0 < each < span), *dates.stops, span}):
         while s < stop:
+            U = dates.at_any_time(s, U)
             with np.errstate(all="ignore"):
                 F, frozen = scheme.linearised(s, U)
             error = math.inf
@@ -55,13 +64,16 @@ def march(scheme: Scheme, span: float, tolerance: float, stops: Iterable[float])
                 end = stop if s + 1.1 * h >= stop else s + h
                 with np.errstate(all="ignore"):
                     new, change = _step(scheme, s, end - s, U, F, frozen)
-                    allowed = min(tolerance * math.sqrt(span / end), max(LOOSEST, tolerance))
-                    error = _relative(change, new, first) / allowed
+                    loosened = tolerance * math.sqrt(span / (end - since))
+                    error = _relative(change, new, first) / min(loosened, max(LOOSEST, tolerance))
                 work += scheme.work_of_step
                 factor = min(max(0.9 / math.sqrt(error + 1e-9), 0.1), 3.0)
-                h = min((end - s) * factor, span / FEWEST_STEPS)
+                h = min((end - s) * factor, span / FEWEST_STEPS, dates.longest_step(end))
             s, U = end, new
             yield Slice(s, U, work)
+        if stop in dates.stops:
+            U, since, h = dates.before(stop, U), stop, min(h, FIRST_AFTER_DATE * dates.gap(stop))
+            yield Slice(s, U, work, is_start=True)
 
 
 def at_end(scheme: Scheme, times: np.ndarray) -> np.ndarray:

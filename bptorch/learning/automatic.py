@@ -24,6 +24,7 @@ from bptorch.learning.training import Record
 from bptorch.learning.ways import NAMES, Ways
 from bptorch.paths.indexing import where_true
 from bptorch.paths.noise import Noise
+from bptorch.paths.tally import NUMBERS_PER_SECOND
 from bptorch.problems.points import Points
 from bptorch.statistics.goal import Goal
 from bptorch.strategies.guided.nonlinearity import nonlinearities
@@ -42,6 +43,13 @@ class Learner:
     ) -> None:
         self._prepared, self._goal, self._stopwatch, self._bar = prepared, goal, stopwatch, bar
         self._ways = Ways(prepared, self._starts, goal.aim, constants.FIRST_GRID_WORK)
+        #: Whether no run can begin until there is one.
+        self.needs_rule = prepared.needs_rule
+        if (
+            self.needs_rule and goal.is_only_time
+        ):  # the rule sets the gap, so it gets its whole share
+            work = SHARE * stopwatch.limit * NUMBERS_PER_SECOND / 2
+            self._ways = Ways(prepared, self._starts, np.zeros_like, work, has_only_time=True)
         self.networks: list[Solution] = []
         self.is_training, self.seconds, self.steps = False, 0.0, 0
         self._texts: list[str] = []
@@ -90,12 +98,17 @@ class Learner:
     @property
     def patience(self) -> float:
         """The work beyond which the latest attempt gives way to more learning."""
-        if self._way >= len(NAMES) or not constants.STAGES:
+        if self.needs_rule and not self.networks:
+            return 0.0
+        is_enough = self.needs_rule and not self._goal.has_tolerance
+        if self._way >= len(NAMES) or not constants.STAGES or is_enough:
             return math.inf
         if self._patience is not None:
             return self._patience
         model = self._prepared.model
-        if (model.has_dates or not model.is_exact) and all(f.is_linear for f in nonlinearities(model)):
+        if (model.has_dates or not model.is_exact) and all(
+            f.is_linear for f in nonlinearities(model)
+        ):
             return constants.PATIENCE_WITH_STEPS
         return min(
             constants.PATIENCE_WITH_GRID.get(model.dim, math.inf), constants.PATIENCE_WITH_TREES

@@ -83,6 +83,19 @@ USUAL_STEPS, FIRST_STAGE, STAGE_FACTOR = 200, 40, 4
 #: The work of a step: evaluations of the network for each label, and its overhead in numbers.
 CALLS_PER_LABEL, STEP_OVERHEAD = 14, 1.5e7
 
+# Training for rights to exercise
+
+#: The legs of a step's walks, and the most if they have many dates; and the inner moves of each.
+LEGS, MOST_LEGS, INNER_MOVES = 2048, 8192, 16
+#: Up to so many legs, a label is the mean over one alone. Beyond, it reaches as many times further.
+REMEMBERED = 10
+#: One leg in so many gets a label between its dates too, if nothing will read the network there.
+BETWEEN_DATES = 16
+#: The share of the time left for which a walk's start is scattered.
+SCATTER = 0.02
+#: SOAP's rate, and the steps of a run's first stage.
+DATED_RATE, FIRST_DATED_STAGE = 5e-3, 80
+
 # Grids
 
 #: The work that one grid may take: for a second opinion, in a run's first stage, and in `learn`.

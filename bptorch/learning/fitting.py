@@ -1,13 +1,13 @@
-"""Training on labels for `u` and `Du`: of the general network, or of a user's module.
+"""Training on labels, whatever they are of.
 
-A step walks a set of guided paths, and makes one pass of SOAP over their labels. With our own
+A step walks a set of paths, and makes one pass of SOAP over their labels. With our own
 network the two run side by side, so the labels are one step old.
 """
 
 import contextlib
-import copy
 import functools
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,53 +18,36 @@ from bptorch.diagnostics.pilot_paths import PilotPaths
 from bptorch.errors import ProblemError
 from bptorch.execution.progress import Progress
 from bptorch.execution.threads import Threads
-from bptorch.expressions.calculus import gradient, tracking
-from bptorch.learning import constants, places
-from bptorch.learning.adjoint import Labelled, Walker
-from bptorch.learning.curvature import principal_directions
-from bptorch.learning.design import Outline
+from bptorch.learning import constants
+from bptorch.learning.adjoint import Labelled
 from bptorch.learning.general import GeneralNetwork
 from bptorch.learning.limits import Limits
 from bptorch.learning.soap import Soap
-from bptorch.learning.solution import Solution
+from bptorch.learning.solution import Solution, frozen
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.noise import Noise, Purpose
-from bptorch.paths.tally import particle_size
 from bptorch.problems.problem import Problem
-from bptorch.problems.surrogate import surrogates_of
+from bptorch.problems.surrogate import Smooth, surrogates_of
 
 
-def _untrained(found: Outline, noise: Noise) -> nn.Module:
-    directions = functools.partial(principal_directions, found, normals=noise.normal)
-    return GeneralNetwork(found.scales, found.base, noise.normal, directions)
+class Fitting(ABC):
+    """Of a solution to labels that it makes itself. No estimate uses any of its random numbers.
 
+    Our own networks are trained as copies, while the solution guides the next walk.
+    """
 
-class LabelTraining:
-    """A solution over the paths from `starts`. No estimate uses any of its random numbers."""
-
-    name = "network"
     is_over = False
 
     def __init__(
-        self,
-        problem: Problem,
-        paths: PilotPaths,
-        starts: places.Starts,
-        outlines: Sequence[Outline],
-        module: nn.Module | None = None,
+        self, problem: Problem, paths: PilotPaths, networks: Sequence[nn.Module], origin: Tensor
     ) -> None:
-        self._model, self._paths, self._starts = paths.model, paths, starts
-        self._outlines, self._is_ours = outlines, module is None
-        noise = Noise(paths.seed, (Purpose.LEARNING, 2), paths.query.x)
-        networks = [_untrained(each, noise) for each in outlines] if module is None else [module]
-        self.solution = Solution(problem, networks, outlines[0].origin)
+        self._model, self._paths = paths.model, paths
+        self._is_ours = isinstance(networks[0], Smooth)
+        self.solution = Solution(problem, networks, origin)
         self._surrogates = surrogates_of(self._model, self.solution)
-
-        # Our own networks are trained as copies, while the solution guides the next walk.
         self._pupils = self.solution.networks
-        if module is None:
-            bases = {id(each.base): each.base for each in outlines}
-            self._pupils = copy.deepcopy(self._pupils, bases).requires_grad_()
+        if self._is_ours:
+            self._pupils = frozen(self.solution).networks.requires_grad_()
         self._weights = [each for each in self._pupils.parameters() if each.requires_grad]
         gates = {id(each.gates) for each in self._pupils if isinstance(each, GeneralNetwork)}
         speeds = [constants.SPEED_OF_GATES if id(each) in gates else 1.0 for each in self._weights]
@@ -73,19 +56,17 @@ class LabelTraining:
         self._labels: list[Labelled] | None = None
         self.steps, self._window = 0, constants.FIRST_WINDOW
 
-        fewest, most = constants.WALK_PATHS
-        self._count = int(min(max(constants.WALK_NUMBERS / self._model.dim, fewest), most))
+    @abstractmethod
+    def _rate(self, done: float) -> float:
+        """Once this share of a stage is done."""
 
-    def next_last_step(self) -> int:
-        """The last step of the next stage."""
-        return constants.STAGE_FACTOR * self.steps or constants.FIRST_STAGE
+    @abstractmethod
+    def _labelled(self, kernel: Kernel, unknown: int, window: float) -> Labelled:
+        """Fresh labels, for which only this share of the time need be covered, back from `T`."""
 
-    @property
-    def patience(self) -> float:
-        """Twice the work of the next stage."""
-        cost = sum(v.call.cost for v in self._surrogates) * particle_size(self._model.dim)
-        of_step = constants.CALLS_PER_LABEL * cost * self._count * constants.WALK_STEPS
-        return 2 * (self.next_last_step() - self.steps) * (of_step + constants.STEP_OVERHEAD)
+    @abstractmethod
+    def _loss(self, unknown: int, labels: Labelled) -> Tensor:
+        """Of the pupil."""
 
     def advance(self, limits: Limits, threads: Threads, bar: Progress) -> bool:
         """Take a step. Return whether training should go on.
@@ -95,8 +76,7 @@ class LabelTraining:
         stopwatch, last_step = limits.stopwatch, limits.last_step or constants.USUAL_STEPS
         by_steps = (self.steps + 1 / 2 - limits.first_step) / (last_step - limits.first_step)
         by_time = stopwatch.seconds / stopwatch.limit
-        rate = constants.RATE * max(1 - max(by_steps, by_time), 0.01)
-        rate /= math.sqrt(1 + self.steps / constants.SETTLING)
+        rate = self._rate(min(max(by_steps, by_time), 1))
         if self._labels is None:
             self._labels = threads.call(self._walk, self.steps, self._window)
         window = (self.steps + 2) / min(constants.OPENING, last_step / 3)
@@ -123,12 +103,10 @@ class LabelTraining:
         kernel = Kernel(
             self._model, Noise(self._paths.seed, (Purpose.LEARNING, 3, number), like), like
         )
-        span = window * float(self._paths.query.time_left.max())
         with contextlib.suppress(ProblemError):
-            for unknown, outline in enumerate(self._outlines):
-                start = places.later(kernel, unknown, self._starts(self._count, kernel.noise), span)
-                labels = Walker(kernel, self._surrogates, unknown, outline.terminal).labels(start)
-                is_finite = (labels.u + (labels.x + labels.Du).sum(1)).isfinite() & (
+            for unknown in self._model.unknowns:
+                labels = self._labelled(kernel, unknown, window)
+                is_finite = (labels.u + labels.x.sum(1) + labels.Du.sum(1)).isfinite() & (
                     labels.weight > 0
                 )
                 order = kernel.noise.uniform(len(is_finite)).argsort()
@@ -152,29 +130,6 @@ class LabelTraining:
                 self._soap.step(slopes, rate * min((self._soap.steps + 1) / constants.WARM_UP, 1))
                 misses.append(float(loss.detach()))
         return sum(misses) / len(misses) if misses else math.nan
-
-    def _loss(self, unknown: int, labels: Labelled) -> Tensor:
-        """It grows like the miss and not its square, and is relative where `u` is very steep.
-
-        So no wild label can rule, and lead the next paths further astray.
-        """
-        t, x, u, Du, weight = labels
-        outline, dim = self._outlines[unknown], x.shape[1]
-        with tracking(x) as (y,):
-            if isinstance(network := self._pupils[unknown * self._is_ours], GeneralNetwork):
-                b = network.base_at(t, y)  # as a line, which is cheaper to differentiate twice
-                b = b.detach() + (gradient(b, y, create_graph=False) * (y - x)).sum(1)
-                v = network.given_base(t, y, b)
-            else:
-                v = self._surrogates[unknown].unchecked(t, y)
-            Dv = gradient(v, y, create_graph=True)
-        scales = outline.scales
-        units = scales.spread * (x if scales.is_logarithmic else 1) / scales.size
-        steepness = (torch.maximum(Du.abs(), Dv.detach().abs()) * units).square().mean(1)
-        of_value = ((v - u) / scales.size).square() * outline.share_of_value
-        miss = (((Dv - Du) * units).square().sum(1) + of_value) / dim
-        weight = (weight / weight.mean()).sqrt() / (1 + steepness / constants.STEEP**2)
-        return (weight * (miss + constants.SMALL_MISS**2).sqrt()).mean()
 
     def _tensors(self) -> list[Tensor]:
         return [*(each.data for each in self._weights), *self._guide, *self._soap.tensors()]

@@ -35,6 +35,7 @@ MOST_NODES = {1: 2**12, 2: 2**17, 3: 2**18}  # on a finer line, rounding would r
 MOST_NUMBERS = 2**22  # in a table, which keeps ever fewer of the times as it fills up
 FIRST_TOLERANCE = 3e-3  # of the time steps. Each halving of the cells divides it by 4
 MOST_STEPS = 400  # of the first grid, and twice as many for each halving
+STEPS_OF_DATE, FEWEST_SLICES = 20, 4  # the same for each date, and what a table keeps of those
 RESOLUTION = 1e-5  # of the horizon: closer times cannot be told apart in float32
 FIRST_MOMENT = 2e-4  # of the horizon: a table's first time after 0
 PULSE_STEPS = 8
@@ -139,16 +140,21 @@ class Grids:
         model, like = self._model, self._paths.query.x
         has_callables = any(each.has_callables for each in model.equations)
         exact = like if has_callables else torch.empty(0, dtype=torch.float64, device="cpu")
-        table = _Table(MOST_NUMBERS // math.prod(each.cells + 2 * LAYERS for each in axes))
+        dates = sum(each.dates.count for each in model.equations if each.dates)
+        room = MOST_NUMBERS // math.prod(each.cells + 2 * LAYERS for each in axes)
+        if room < FEWEST_SLICES * dates:
+            return None
+        table = _Table(room, model.horizon, min(FIRST_MOMENT * model.horizon, self._span / 4))
         try:
             scheme = scheme_on(axes, model, exact)
             slices = march(scheme, self._span, FIRST_TOLERANCE / 4**halvings, self._stops)
-            for last in itertools.islice(slices, MOST_STEPS * 2**halvings):
-                if last.time_left >= min(FIRST_MOMENT * model.horizon, self._span / 4):
-                    table.add(last, RESOLUTION * model.horizon)
+            for last in itertools.islice(
+                slices, (MOST_STEPS + STEPS_OF_DATE * dates) * 2**halvings
+            ):
+                table.add(last)
             if last.time_left < self._span:
                 return None
-            kept = table.ending_with(last)
+            kept = table.finished()
             values = np.stack([scheme.padded(each.time_left, each.U, LAYERS) for each in kept], 1)
         except ProblemError:
             return None
@@ -166,28 +172,54 @@ def _error(values: list[np.ndarray]) -> np.ndarray:
 
 
 class _Table:
-    """The slices that a spline keeps: every one, until there is no room, and then ever fewer."""
+    """The slices that a spline keeps: every one, until there is no room, and then ever fewer.
 
-    def __init__(self, room: int) -> None:
-        self._kept: list[Slice] = []
-        self._room, self._stride, self._steps = room, 1, 0
+    It has a piece for the time before `T`, and one before each date. It keeps no slice from the
+    `first_moment` of a piece, unless that is the piece's last.
+    """
 
-    def add(self, new: Slice, resolution: float) -> None:
-        is_apart = not self._kept or new.time_left - self._kept[-1].time_left > resolution
-        if self._steps % self._stride == 0 and is_apart:
-            self._kept.append(new)
-        if len(self._kept) >= self._room:
-            self._kept, self._stride = self._kept[::2], 2 * self._stride
-        self._steps += 1
+    def __init__(self, room: int, horizon: float, first_moment: float) -> None:
+        self._pieces: list[list[Slice]] = []  # each with its start, and with its latest slice last
+        self._room, self._horizon, self._first_moment = room, horizon, first_moment
+        self._stride, self._steps, self._keeps_latest = 1, 0, True
 
-    def ending_with(self, last: Slice) -> list[Slice]:
-        """It starts at `T` on the line through its next two slices, which rounds a kink in `g`.
+    def add(self, new: Slice) -> None:
+        if new.is_start:
+            self._pieces.append([new])
+            self._keeps_latest = True
+            return
+        piece = self._pieces[-1]
+        if not self._keeps_latest:
+            piece.pop()
+        is_apart = new.time_left - piece[-1].time_left > RESOLUTION * self._horizon
+        is_late = new.time_left - piece[0].time_left >= self._first_moment
+        self._keeps_latest = is_late and is_apart and self._steps % self._stride == 0
+        piece.append(new)
+        self._steps += is_late
+        if sum(map(len, self._pieces)) >= self._room:
+            self._pieces = [[e[0], *e[1:-1][::2], *e[1:][-1:]] for e in self._pieces]
+            self._stride *= 2
+
+    def finished(self) -> list[Slice]:
+        """A piece starts on the line through its next two slices, which rounds any kink.
 
         The kink itself would give the surrogate's generator a rare, huge spike.
         """
-        first, second, *others = *(self._kept[:-1] or self._kept), last
-        slope = (second.U - first.U) / (second.time_left - first.time_left)
-        return [Slice(0.0, first.U - first.time_left * slope, 0.0), first, second, *others]
+        kept = []
+        for start, *later in self._pieces:
+            if not later:  # a date at the earliest time
+                later = [start._replace(time_left=start.time_left + self._first_moment)]
+            if (
+                len(later) > 2
+                and later[-1].time_left - later[-2].time_left < RESOLUTION * self._horizon
+            ):
+                del later[-2]
+            if len(later) > 1:
+                first, second = later[:2]
+                slope = (second.U - first.U) / (second.time_left - first.time_left)
+                start = start._replace(U=first.U - (first.time_left - start.time_left) * slope)
+            kept += [start, *later]
+        return kept
 
 
 def values_of(splines: list[Spline], points: Points) -> np.ndarray:

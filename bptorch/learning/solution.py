@@ -21,9 +21,11 @@ from bptorch.expressions.calculus import gradient, tracking
 from bptorch.files.atomic import write_atomically
 from bptorch.files.sealed import checksum, sealed, with_plain_tensors, with_tensors
 from bptorch.grid.axes import Axis
+from bptorch.learning.dated import DatedNetwork, Features
 from bptorch.learning.design import base_of
 from bptorch.learning.general import GeneralNetwork, Scales
 from bptorch.learning.network import Design, Network
+from bptorch.learning.on_dates import OnDates
 from bptorch.learning.spline import Layout, Spline
 from bptorch.problems.model import Model
 from bptorch.problems.points import checked_time_left, shape_of_points, without_names
@@ -54,10 +56,13 @@ class Solution(nn.Module, Learned):
         self._system_axis = (len(model.equations),) if model.is_system else ()
         self._origin = origin.detach().cpu().clone()
         self._problem = of_problem(problem, origin)
+        self._dates = [OnDates.of(problem, unknown) for unknown in model.unknowns]
         # The base reads `g` itself, whose parameters may move before the solution is saved.
         is_live = any(each.terminal.may_hold_parameters for each in model.equations)
         self._live = (
-            problem if is_live and isinstance(networks[0], Network | GeneralNetwork) else None
+            problem
+            if is_live and isinstance(networks[0], Network | GeneralNetwork | DatedNetwork)
+            else None
         )
 
     def forward(self, t: Any, x: Any) -> Tensor:
@@ -81,7 +86,22 @@ class Solution(nn.Module, Learned):
     def _columns(self, t: Tensor, x: Tensor) -> Tensor:
         """`(n, unknowns)`."""
         values = torch.stack([network(t, x) for network in self.networks], 1)
-        return values.reshape(len(x), *self._system_axis or (1,))
+        values = values.reshape(len(x), *self._system_axis or (1,))
+        if not (any(self._dates) and isinstance(self.networks[0], Smooth)):
+            return values
+        each = zip(self._dates, self.networks, values.unbind(1), strict=True)
+        return torch.stack([own.value(net, t, x, v) if own else v for own, net, v in each], 1)
+
+    def exercise(self, t: Any, x: Any) -> Tensor:
+        """Whether the learned rule stops there, in the shape of `v`. It never does off its dates."""
+        if not any(own and own.dates.has_rights for own in self._dates):
+            raise ProblemError("This is a solution of a problem with no Exercise before T.")
+        t, x, shape = self._flat(t, x)
+        with torch.no_grad():
+            never = torch.zeros_like(t, dtype=torch.bool)
+            each = zip(self._dates, self.networks, strict=True)
+            stops = [own.stops(network, t, x) if own else never for own, network in each]
+        return torch.stack(stops, 1).reshape(shape + self._system_axis)
 
     def _flat(self, t: Any, x: Any) -> tuple[Tensor, Tensor, tuple[int, ...]]:
         x, t = without_names(x, t, self.dim)
@@ -146,7 +166,7 @@ def to_data(solution: Solution) -> dict[str, Any]:
     networks: list[dict[str, Any]] = []
     for network in solution.networks:
         entry = {"weights": dict(network.state_dict())}
-        if isinstance(network, Network | GeneralNetwork | Spline):
+        if isinstance(network, Network | GeneralNetwork | DatedNetwork | Spline):
             entry["design"] = network.design._asdict()
         networks.append({key: _on_cpu(part) for key, part in entry.items()})
     live, origin = solution._live, solution._origin
@@ -227,12 +247,19 @@ def from_data(data: Any, problem: Problem, name: str, module: nn.Module | None =
 
 
 def _own(model: Model, unknown: int, entry: dict[str, Any]) -> nn.Module:
-    """One of our own three kinds, which the names of its weights tell apart."""
+    """One of our own four kinds, which the names of its weights tell apart."""
     design, weights = entry["design"], entry["weights"]
     parts: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in design.items()}
     if "table" in weights:
         axes = tuple(Axis(*each)._replace(walls=tuple(each[-1])) for each in parts["axes"])
         return Spline(Layout(**parts)._replace(axes=axes), weights["times"], weights["table"])
+    if "of_leg" in weights:
+        zeros = weights["of_leg"].new_zeros
+        dated = DatedNetwork(
+            Features(**parts), model.equations[unknown], model.horizon, lambda *shape: zeros(shape)
+        )
+        dated.load_state_dict(weights)
+        return dated
     base = base_of(model, unknown, parts["widths"])
     if "theta" in weights:
         return Network(Design(**parts), base, weights["theta"])

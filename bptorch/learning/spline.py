@@ -1,6 +1,7 @@
 """A grid's solution as a surrogate: a cubic B-spline in space, and linear between its times.
 
-It has two continuous derivatives in `x` everywhere, and is constant far beyond the grid.
+It has two continuous derivatives in `x` everywhere, and is constant far beyond the grid. A date
+stands twice among its times, with the values on both sides.
 """
 
 import functools
@@ -17,6 +18,7 @@ from bptorch.diffusions.base import Diffusion
 from bptorch.diffusions.volatility import variances
 from bptorch.expressions.function import Normals
 from bptorch.grid.axes import Axis
+from bptorch.problems.dates import ROUNDING
 from bptorch.problems.surrogate import KnownGenerator
 
 ROWS = 2**13  # that are evaluated at once, so that their coefficients stay in a CPU's cache
@@ -73,6 +75,9 @@ class Spline(nn.Module, KnownGenerator):
         """`v` at times `(n,)` and places `(n, d)`."""
         return self._derivatives(t, x, order=0)[0].flatten()
 
+    def after(self, t: Tensor, x: Tensor) -> Tensor:
+        return self._derivatives(t, x, order=0, side=-1)[0].flatten()
+
     def value_and_gradient(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         by_index, _ = self._derivatives(t, x, order=1)
         slopes = (axis.index_slopes(x[:, i])[0] for i, axis in enumerate(self.axes))
@@ -102,15 +107,18 @@ class Spline(nn.Module, KnownGenerator):
         """Where `_derivatives` has that along these axes."""
         return tuple(axes.count(axis) for axis in range(len(self.axes)))
 
-    def _derivatives(self, t: Tensor, x: Tensor, order: int) -> tuple[Tensor, Tensor]:
+    def _derivatives(
+        self, t: Tensor, x: Tensor, order: int, side: int = 1
+    ) -> tuple[Tensor, Tensor]:
         """Those in the indices up to this order, with the rows last; for order 2, `dv/dt` too."""
         if len(x) > ROWS and x.is_cpu:
             pieces = zip(t.split(ROWS), x.split(ROWS), strict=True)
-            found = [self._derivatives(*each, order) for each in pieces]
+            found = [self._derivatives(*each, order, side) for each in pieces]
             return torch.cat([each[0] for each in found], -1), torch.cat([e[1] for e in found])
         times, table = self.times.to(x), self.table.to(x.device)
         time_left = (self.horizon - t).contiguous()
-        before = (torch.searchsorted(times, time_left.detach()) - 1).clamp_(0, len(times) - 2)
+        beside = time_left.detach() + side * ROUNDING * self.horizon  # of any date
+        before = (torch.searchsorted(times, beside) - 1).clamp_(0, len(times) - 2)
         length = times.diff()[before]
         share = (time_left - times[before]) / length
 

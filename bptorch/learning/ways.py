@@ -1,7 +1,8 @@
 """The three ways to learn, in the order in which they are tried.
 
 A grid comes first, in one to three dimensions. The small network is for a problem that varies along
-two directions at most, or with `|x|`, where it is far more precise than the general one.
+two directions at most, or with `|x|`, where it is far more precise than the general one. Rights
+to exercise have a network of their own in the place of that.
 """
 
 import functools
@@ -14,14 +15,16 @@ from torch import nn
 
 from bptorch import halting
 from bptorch.diagnostics.coefficients import require_own_coefficients
+from bptorch.errors import ProblemError
 from bptorch.execution.preparation import Preparation
 from bptorch.execution.progress import Progress
 from bptorch.execution.threads import Threads
 from bptorch.learning import constants, places
+from bptorch.learning.continuation import DatedTraining
 from bptorch.learning.design import Outline, outline
-from bptorch.learning.fitting import LabelTraining
 from bptorch.learning.grids import MOST_DIM, Grids
 from bptorch.learning.limits import Limits, Training
+from bptorch.learning.slopes import LabelTraining
 from bptorch.learning.solution import Solution
 from bptorch.learning.training import ResidualTraining
 from bptorch.paths.kernel import Kernel
@@ -40,6 +43,7 @@ class Ways:
     starts: places.Starts
     aim: Callable[[np.ndarray], np.ndarray]
     grid_work: float
+    has_only_time: bool = False
 
     def begin(self, name: str, module: nn.Module | None = None) -> Training | None:
         """`None` if this way is not for the problem."""
@@ -48,10 +52,17 @@ class Ways:
         if name == GRID:
             return GridTraining(self) if paths.model.dim <= MOST_DIM else None
         if name == SMALL:
-            has_jumps = any(each.jumps for each in paths.model.equations)  # which `Lv` would need
+            # Its residual has no room for jumps, of the paths or of `u`.
+            has_jumps = any(each.jumps or each.dates for each in paths.model.equations)
             are_few = not has_jumps and all(each.forms.are_few for each in self._outlines)
             arguments = problem, self.prepared.survey, self.starts, self._outlines
             return ResidualTraining(*arguments) if are_few else None
+        if paths.model.has_rights:
+            if module is not None:
+                raise ProblemError(
+                    "With an Exercise, learn uses a network of its own. Drop network=."
+                )
+            return DatedTraining(problem, paths, self.starts, self.has_only_time)
         for unknown, surrogate in enumerate(surrogates_of(paths.model, module)):
             check_surrogate(surrogate, *paths.few_places(unknown))
         return LabelTraining(problem, paths, self.starts, self._outlines, module)

@@ -110,6 +110,8 @@ class Dates:
         programmes, programme: each distinct sequence of acts, and its number for each date.
         always: the rights that hold at all times. `halved` gives them dates, in the last `span` of
             the time.
+        at_horizon: the acts that the terminal value includes.
+        is_nonnegative: whether `u` is known to be, so that nobody need stop for nothing.
         rule: from which a right's holder takes the value of going on. With none, nobody stops.
         is_of_defect: whether passages are those of `u - rule`, and not of `u`.
     """
@@ -122,8 +124,15 @@ class Dates:
     diffusion: Process
     boundary: Boundary | None
     span: float
+    at_horizon: tuple[Act, ...] = ()
+    is_nonnegative: bool = False
     rule: TwoSided | None = None
     is_of_defect: bool = False
+
+    @classmethod
+    def none(cls, horizon: float, diffusion: Process) -> "Dates":
+        """A calendar that is empty."""
+        return cls(horizon, np.zeros(0), (), np.zeros(0, dtype=int), (), diffusion, None, horizon)
 
     @property
     def count(self) -> int:
@@ -159,10 +168,16 @@ class Dates:
         kinds = [[(a.right, *map(bool, a[:3])) for a in e] for e in (*self.programmes, self.always)]
         return [(self.times / self.horizon).round(6).tolist(), self.programme.tolist(), kinds]
 
-    def only_moves(self) -> "Dates":
-        """What the dates do to the process itself."""
+    def with_moves_alone(self) -> "Dates":
+        """The same dates, with only what they do to the process itself."""
         moves = (tuple(Act(None, None, a.move) for a in each if a.move) for each in self.programmes)
-        return replace(self, programmes=tuple(moves), always=())
+        return replace(self, programmes=tuple(moves), always=(), rule=None)
+
+    def only_moves(self) -> "Dates":
+        """Those of them on which it moves."""
+        moves = self.with_moves_alone()
+        kept = np.array([bool(each) for each in moves.programmes], dtype=bool)[self.programme]
+        return replace(moves, times=self.times[kept], programme=self.programme[kept])
 
     # Which dates a path meets
 
@@ -229,23 +244,40 @@ class Dates:
         """Through each row's date. `date` is `(n,)`, or `(1,)` for one that they share."""
         result = Passage(x)
         for rows, acts, t in self.by_programme(date, x):
-            own = self._through(acts, t, x if rows is None else x[rows])
+            own = self._through(acts or (), t, x if rows is None else x[rows])
             result = own if rows is None else result.in_rows(rows, own)
         return result
 
+    def ends(self, time_left: Tensor, x: Tensor) -> Tensor:
+        """Where a point is on a date whose events leave nothing of the solution after it."""
+        date, has_ended = self.before(time_left), x.new_zeros(len(x), dtype=torch.bool)
+        (rows,) = (date < self.up_to(time_left)).nonzero(as_tuple=True)
+        beta = replace(self, rule=None).passage(date[rows], x[rows]).beta if len(rows) else None
+        return has_ended if beta is None else has_ended.index_copy(0, rows, beta == 0)
+
     def by_programme(
         self, date: Tensor, x: Tensor
-    ) -> Iterator[tuple[Tensor | None, tuple[Act, ...], Tensor]]:
-        """The rows with the same acts, or `None` for all the rows; those acts; and the rows' `t`."""
-        t = torch.from_numpy(self.times).to(x.dtype).to(x.device)[date].expand(len(x))
-        if len(date) == 1 or len(self.programmes) == 1:
-            yield None, self.on(int(date[0]) if len(self.programmes) > 1 else 0), t
-            return
-        programme = torch.from_numpy(self.programme).to(x.device)[date]
-        for number, acts in enumerate(self.programmes):
+    ) -> Iterator[tuple[Tensor | None, tuple[Act, ...] | None, Tensor]]:
+        """The rows with the same acts, or `None` for all the rows; those acts; and the rows' `t`.
+
+        The number after the last date's stands for `T`, whose acts are `None`.
+        """
+        times, programme = (torch.from_numpy(each) for each in self._with_horizon)
+        t = times.to(x.dtype).to(x.device)[date].expand(len(x))
+        programme = programme.to(x.device)[date]
+        numbers = programme.tolist() if len(date) == 1 else range(len(self.programmes) + 1)
+        for number in numbers:
+            acts = self.programmes[number] if number < len(self.programmes) else None
             (rows,) = (programme == number).nonzero(as_tuple=True)
+            if len(rows) == len(date):
+                yield None, acts, t
+                return
             if len(rows):
                 yield rows, acts, t[rows]
+
+    @functools.cached_property
+    def _with_horizon(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.append(self.times, self.horizon), np.append(self.programme, len(self.programmes))
 
     def _through(self, acts: Sequence[Act], t: Tensor, x: Tensor) -> Passage:
         total = Passage(x)
@@ -264,6 +296,7 @@ class Dates:
         if self.rule is None:
             return Passage(x)
         payoff, going_on = act.payoff(t, x), self.value(acts[1:], t, x, self.rule.after)
+        going_on = going_on.clamp_min(0) if self.is_nonnegative else going_on
         stops = (act.right * (payoff - going_on) > 0).to(x.dtype)
         return Passage(x, stops * payoff, 1 - stops)
 

@@ -15,6 +15,7 @@ from bptorch.expressions.arrays import as_array
 from bptorch.expressions.field import ANY, ONE, ZERO, Field
 from bptorch.expressions.function import Function
 from bptorch.expressions.namespace import Namespace
+from bptorch.expressions.operations import COMPARISONS, REDUCTIONS
 from bptorch.expressions.symbolic import as_formula
 from bptorch.problems.dates import LAST_MOMENT, Act, Dates, landing
 from bptorch.problems.domain import Boundary
@@ -87,6 +88,7 @@ def with_dates(
     terminal: Function,
     diffusion: Process,
     boundary: Boundary | None,
+    has_source: bool,
 ) -> tuple[Function, Dates | None]:
     """One unknown's terminal value with all that happens at `T`, and its earlier dates."""
     horizon, scheduled = names.horizon, []
@@ -115,7 +117,24 @@ def with_dates(
     programmes = {each: k for k, each in enumerate(dict.fromkeys(calendar.values()))}
     programme = np.array([programmes[calendar[t]] for t in sorted(calendar)], dtype=int)
     schedule = np.array(sorted(calendar)), tuple(programmes), programme, always
-    return terminal, Dates(horizon, *schedule, diffusion, boundary, span=horizon)
+    functions = [terminal, boundary and boundary.values, *(f for a, _ in scheduled for f in a[:2])]
+    is_nonnegative = not has_source and all(_is_nonnegative(f.field) for f in functions if f)
+    return terminal, Dates(
+        horizon, *schedule, diffusion, boundary, horizon, acts[-1], is_nonnegative
+    )
+
+
+def _is_nonnegative(field: Field) -> bool:
+    """Whether its formula shows that it is."""
+    known: dict[Field, bool] = {}
+    for node in field.nodes():
+        args = [known[arg] for arg in node.args]
+        if node.op in ("+", "*", "minimum", "where", "index", "lift", *REDUCTIONS):
+            known[node] = all(args[node.op == "where" :])
+        else:
+            is_so = node.op in (*COMPARISONS, "abs", "exp") or (node.op == "maximum" and any(args))
+            known[node] = is_so or (node.number is not None and node.number >= 0)
+    return known[field]
 
 
 def _calendar(

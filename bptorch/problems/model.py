@@ -74,7 +74,7 @@ class Equation:
         self.jumps, self.dates = jumps, dates
         self.boundary = boundary
         self.steps = steps or Steps()
-        self.name, self._dim = name, dim
+        self.name, self.dim = name, dim
         self.diffusion = diffusion
         self.terminal = terminal
         self.unknowns, self._f = unknowns, f
@@ -99,7 +99,7 @@ class Equation:
         unknowns = [*[""] * count, *self.unknowns]
         moves = self.boundary, self.steps, self.jumps, self.dates
         result = Equation(
-            self.name, unknowns, self._dim, self.diffusion, self._f, self.terminal, *moves
+            self.name, unknowns, self.dim, self.diffusion, self._f, self.terminal, *moves
         )
         result.leader = leader
         return result

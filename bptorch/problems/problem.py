@@ -16,8 +16,9 @@ from bptorch.errors import ProblemError, brief, positive_number, unknown_name, w
 from bptorch.expressions.formula import MAX_DIM
 from bptorch.expressions.function import Function
 from bptorch.expressions.namespace import Namespace
+from bptorch.expressions.polynomial import monomials
 from bptorch.problems.domain import boundary_of, geometry_of
-from bptorch.problems.events import checked_events, with_dates
+from bptorch.problems.events import Exercise, checked_events, with_dates
 from bptorch.problems.geometry import Geometry
 from bptorch.problems.model import Equation, Model, Steps
 from bptorch.settings import refuse_transforms
@@ -188,9 +189,12 @@ class Problem:
             boundary = boundary_of(*self._entry("boundary", unknown), self.domain, geometry, names)
         g, dates = terminal, None
         if self.events:
-            g, dates = with_dates(self.events, names, unknown, terminal, process, boundary)
-        arguments = unknown, names.unknowns, self.dim, process, f, g
-        return Equation(*arguments, boundary, steps, jumps, dates), terminal
+            has_source = any(not each.factors for each in monomials(f))
+            arguments = self.events, names, unknown, terminal, process, boundary
+            g, dates = with_dates(*arguments, has_source)
+        return Equation(
+            unknown, names.unknowns, self.dim, process, f, g, boundary, steps, jumps, dates
+        ), terminal
 
     def __reduce__(self) -> tuple[Any, ...]:
         arguments = {}
@@ -211,6 +215,16 @@ def model_of(problem: Problem) -> Model:
             f"problem must be a Problem, not {brief(problem)}. For a name or a file, use bp.load."
         )
     return problem._model
+
+
+def given_terminal(problem: Problem, unknown: int) -> Function:
+    """`g`, without what happens at `T`."""
+    return problem._terminal[unknown % len(problem._terminal)]
+
+
+def has_exercise(problem: Problem) -> bool:
+    """Whether it has any, if only at `T`."""
+    return any(isinstance(each, Exercise) for each in problem.events or ())
 
 
 def with_model(problem: Problem, model: Model, **changes: Any) -> Problem:

@@ -73,6 +73,7 @@ class Surrogate:
 
     Attributes:
         kink: the operation that gives it one, if a check has found any. `generator` is then wrong.
+        is_steep: whether it follows a jump on some date. `generator` then comes in huge spikes.
     """
 
     def __init__(
@@ -90,12 +91,17 @@ class Surrogate:
         self.horizon = horizon
         self.diffusion = diffusion
         self.kink: str | None = None
+        self.is_steep = False
 
     @property
     def needs_pairs(self) -> bool:
         """Whether antithetic pairs must stand in for its generator, which is wrong or slow."""
         v = self.call.function
-        return bool(self.kink) or (isinstance(v, Smooth) and not isinstance(v, KnownGenerator))
+        return (
+            bool(self.kink)
+            or self.is_steep
+            or (isinstance(v, Smooth) and not isinstance(v, KnownGenerator))
+        )
 
     def unchecked(self, t: Tensor, x: Tensor) -> Tensor:
         """`v`, finite or not."""

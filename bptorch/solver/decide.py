@@ -29,6 +29,7 @@ class Ending(enum.Enum):
     TREES = "it had all its trees"
     PRECISION = "the error was as small as the dtype resolves"
     DOUBT = "more trees did not clear the doubt"
+    GAP = "the bounds were too far apart for more trees to help"
     HOURS = "the tolerance would take hours"
     TIME = "the time was up"
     INTERRUPT = "it was interrupted"

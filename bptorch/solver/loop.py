@@ -34,6 +34,7 @@ from bptorch.solver.decide import (
 from bptorch.solver.planning import Planner
 from bptorch.solver.timing import Timing, time_of_plan
 from bptorch.statistics.summary import Summary
+from bptorch.strategies.stopping.strategy import Bounds
 
 #: A call that has no error bar when its time is up goes on for this share of it, and these seconds.
 GRACE_SHARE, GRACE_SECONDS = 0.1, 0.4
@@ -71,6 +72,9 @@ class Loop:
         is_wanted = planner.asked.may_learn or has_surrogate
         self._asks_opinion = is_wanted and planner.threads.call(self.learner.is_possible)
         self._may_learn = self._asks_opinion and not has_surrogate
+        if self.learner.needs_rule:
+            Bounds.in_place_of(planner.asked)
+            self._may_learn = self.learner.is_training = True
         self.attempts: list[Attempt] = []
         self.now: Attempt | None = None
         self.lines: list[str] = []
@@ -170,7 +174,11 @@ class Loop:
 
     def _add_opinion(self, attempt: Attempt) -> None:
         """That of a grid on trees alone, or on a user's surrogate, if the call has the time."""
-        if not self._asks_opinion or self.stopwatch.left < LEAST_SECONDS:
+        if (
+            not self._asks_opinion
+            or attempt.job.model.has_rights
+            or self.stopwatch.left < LEAST_SECONDS
+        ):
             return
         ask = functools.partial(self.planner.threads.call, self.learner.second_opinion)
         if found := halting.unless(self.stopwatch.after_its_share(), ask):
@@ -270,7 +278,8 @@ class Loop:
         failed = self.now if isinstance(action, Sample | Replan) else None
         stage = failed.plan.stage if failed else self._tried_stage
         is_of_learning = isinstance(action, Train) or stage > 0
-        if not (is_of_learning or isinstance(error, BudgetError)):
+        has_no_other = self.learner.needs_rule and all(each is failed for each in self.attempts)
+        if has_no_other or not (is_of_learning or isinstance(error, BudgetError)):
             raise error
 
         # The batch that failed is missing from its samples, so none of them can be used.

@@ -16,7 +16,7 @@ from bptorch.halting import Stopwatch
 from bptorch.learning.solution import Solution
 from bptorch.problems.geometry import BoxGeometry
 from bptorch.problems.points import Points
-from bptorch.problems.problem import Problem, model_of
+from bptorch.problems.problem import Problem, has_exercise, model_of
 from bptorch.problems.variants import Vary
 from bptorch.solver import story
 from bptorch.solver.attempt import Attempt
@@ -76,6 +76,7 @@ class Question:
             seed=self.seed,
             strategy=self.strategy,
             warnings=(),
+            bounds=(u, u) if has_exercise(self.problem) else None,
             problem=self.problem,
             x=x.view(*self.shape, -1).clone(),
             t=(model.horizon - self.points.time_left).view(self.shape).clamp_min(0),
@@ -105,8 +106,11 @@ class Question:
             Du_stderr = shaped(tensor(verdict.gradient_stderr(summary.gradient, reached)))
         u, Du = derivatives.attach(u, Du, summary.trees)
 
+        half_gap = np.broadcast_to(verdict.bias.half_gap, verdict.value.shape)
+        lower, upper = (shaped(tensor(verdict.value + side * half_gap)) for side in (-1, 1))
         return dataclasses.replace(
             blank,
+            bounds=blank.bounds and (lower, upper),
             value=shaped(u),
             stderr=shaped(tensor(verdict.stderr)),
             bias=shaped(tensor(verdict.bias.bound)),
@@ -181,6 +185,7 @@ def by_variant(result: Estimate, problem: Problem, vary: Vary) -> Estimate:
         return (values if model_of(problem).is_system else values.squeeze(axis + 1)).contiguous()
 
     changes: dict[str, Any] = {name: arranged(getattr(result, name)) for name in _BY_UNKNOWN}
+    changes["bounds"] = result.bounds and tuple(map(arranged, result.bounds))
     x, t = (each.expand(count, *each.shape) for each in (result.x, result.t))
     index = None if result.index is None else result.index.append([result.index] * (count - 1))
     vary = {name: values.detach().clone() for name, values in vary.items()}

@@ -15,6 +15,7 @@ from bptorch.statistics.verdict import Verdict
 EXCEPTIONS = 0.1  # the share of many points at which a doubt, or a large bias, may be noise
 PATIENCE = 8  # a run waits for a trustworthy error bar until it has this many times the trees
 FAR_WITHIN = 0.1  # of the tolerance
+MOST_GAP = 0.9  # of the tolerance, that half the gap between two bounds may take
 TELLING_TREES = 5000  # below which a doubt calls for more trees, and not for learning
 #: The bias that is too large, in standard errors: of a strategy's own ladder, and of the steps, of
 #: which one more halving may double the work.
@@ -74,6 +75,8 @@ class Outlook:
             return Ending.TREES
         if goal.is_open_ended and self.work >= TELLING and self._is_finished.all():
             return None if doubted_since else Ending.PRECISION
+        if goal.has_tolerance and self._is_all_gap.any():
+            return Ending.GAP
         if not goal.has_tolerance or self.work < SHORT:
             return None
         has_waited = doubted_since and self.trees >= PATIENCE * doubted_since
@@ -82,6 +85,13 @@ class Outlook:
             return Ending.DOUBT
         is_bounded = goal.trees or goal.max_seconds
         return None if is_bounded or self.work * self.shortfall <= MOST_WORK else Ending.HOURS
+
+    @property
+    def _is_all_gap(self) -> np.ndarray:
+        """Where the gap between two bounds leaves the standard error no room in the tolerance."""
+        verdict, half_gap = self.verdict, self.verdict.bias.half_gap
+        is_clear = half_gap - verdict.stderr > MOST_GAP * self._aim_at_best
+        return np.asarray(is_clear & (2 * verdict.stderr < half_gap))
 
     @functools.cached_property
     def _aim_at_best(self) -> np.ndarray:
@@ -113,10 +123,15 @@ class Outlook:
         verdict = self.verdict
         if any(doubt.check == SECOND_OPINION for doubt in verdict.doubts):
             return math.inf
+        if ending is Ending.GAP:
+            return MOST_WORK
         if ending in (Ending.TREES, Ending.DOUBT) and self.is_doubted:
             return math.inf if self.trees >= TELLING_TREES or self.work > SHORT else 0.0
         of_steps = verdict.bias.steps.clear_ratio * verdict.stderr  # the rest is noise
-        ratios = ((verdict.stderr + verdict.bias.levels.bound + of_steps) / self._aim_at_best) ** 2
+        room = np.maximum(
+            self._aim_at_best - verdict.bias.half_gap, (1 - MOST_GAP) * self._aim_at_best
+        )
+        ratios = ((verdict.stderr + verdict.bias.levels.bound + of_steps) / room) ** 2
         is_resolved = self._aim_at_best > 16 * verdict.findings.epsilon * np.abs(verdict.value)
         factor = np.max(ratios, where=(self.reliable | self._is_hard) & is_resolved, initial=0)
         # More trees often clear a doubt. No surrogate would help an error that is so small already.

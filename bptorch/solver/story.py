@@ -48,7 +48,9 @@ def _result(outlook: Outlook) -> str:
         found = f"u = {plus_minus(verdict.value.item(), verdict.stderr.item())}"
     else:
         found = f"standard errors up to {verdict.stderr.max():.2g}"
-    if verdict.bias.bound.any():
+    if np.any(verdict.bias.half_gap):
+        found += f", bounds up to {2 * np.max(verdict.bias.half_gap):.2g} apart"
+    elif verdict.bias.bound.any():
         found += f", bias up to {verdict.bias.bound.max():.2g}"
     checks = ", ".join(dict.fromkeys(doubt.check for doubt in verdict.doubts))
     return f"{found} (flagged: {checks})" if checks else found
@@ -90,6 +92,7 @@ def shortcoming(answer: Attempt, outlook: Outlook, ending: Ending) -> str | None
         Ending.TREES: "the run reached its limit on trees. Raise it.",
         Ending.DOUBT: "the error bar cannot be trusted.",
         Ending.PRECISION: "the dtype can resolve no smaller error. Loosen it, or use float64.",
+        Ending.GAP: "no rule was found whose bounds are close enough. They hold all the same.",
         Ending.HOURS: f"it needs some {answer.trees * outlook.shortfall:.0e} trees or more, which "
         "is hours on a few cores. Loosen it (for a value near 0, give atol), or set trees or "
         "max_seconds to go on regardless.",

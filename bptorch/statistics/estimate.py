@@ -27,6 +27,7 @@ STORED = (
     "value", "stderr", "bias", "reliable", "tail_index", "gradient", "gradient_stderr", "defect",
     "trees", "particles", "seconds", "seed", "warnings", "x", "t", "groups", "story",
 )  # fmt: skip
+OPTIONAL = ("vary", "bounds")  # which it holds only if the estimate has them
 
 
 def checksum_of_result(document: Mapping[str, Any]) -> str:
@@ -39,7 +40,7 @@ def checksum_of_result(document: Mapping[str, Any]) -> str:
             return list(map(as_floats, value))
         return float(value) + 0.0 if type(value) in (int, float) else value
 
-    keys = (*STORED, "strategy", "problem", *["vary"] * ("vary" in document))
+    keys = (*STORED, "strategy", "problem", *(key for key in OPTIONAL if key in document))
     return checksum([as_floats(document.get(key)) for key in keys])
 
 
@@ -68,6 +69,9 @@ class Estimate:
         surrogate: the `Solution` that the run learned, or `None`.
         warnings: doubts, missed tolerances and known biases, in words.
         index: that of the DataFrame in which the points were given, which `to_frame` keeps.
+        bounds: with an `Exercise`, estimates `(lower, upper)` of two bounds on `u`; else `None`.
+            `value` is their midpoint, `stderr` the larger of their errors, and `bias` includes
+            half their gap.
         vary: the values of any varied params. Every tensor then has a leading axis for them.
         story: the lines of `explain`.
         problem, x, t: what was asked. `t` has the shape of the points, and `x` a further axis `d`.
@@ -95,6 +99,7 @@ class Estimate:
     story: tuple[str, ...] = ()
     index: Any = None
     vary: Mapping[str, Tensor] | None = None
+    bounds: tuple[Tensor, Tensor] | None = None
 
     def __post_init__(self) -> None:
         if self.bias is None:
@@ -129,8 +134,7 @@ class Estimate:
         plain["strategy"] = describe(self.strategy)
         plain["problem"] = self.problem and to_data(self.problem)
         plain["surrogate"] = None
-        if self.vary:
-            plain["vary"] = dict(self.vary)
+        plain |= {name: getattr(self, name) for name in OPTIONAL if getattr(self, name)}
         plain["exact"] = Table.of(self).exact()
         document = dict(strict({"format": FORMAT, **plain}))
         return document | {"sha256": checksum_of_result(document)}
@@ -166,7 +170,12 @@ class Estimate:
 
     def _lines(self) -> list[str]:
         lines = _lines("u", self.value, self.stderr, self.reliable, self.bias)
-        if self.defect is not None:
+        if self.bounds is not None and self.value.numel() == 1:
+            lower, upper = (
+                plus_minus(b.item(), self.stderr.item()).split()[0] for b in self.bounds
+            )
+            lines.append(f"bounds: {lower} to {upper}")
+        elif self.defect is not None:
             lines += _lines("u - v", self.defect, self.stderr)
         if self.gradient is not None and self.gradient_stderr is not None:
             lines += _lines("Du", self.gradient, self.gradient_stderr)

@@ -103,16 +103,20 @@ class Bias(NamedTuple):
 
 
 class Biases(NamedTuple):
-    """From the strategy's own ladder, the length of the steps, and paths too rare to meet."""
+    """From the strategy's own ladder, the length of the steps, and paths too rare to meet.
+
+    `half_gap` is that between two bounds, of which the estimate is the midpoint.
+    """
 
     levels: Bias
     steps: Bias
     unseen: np.ndarray | float = 0.0
+    half_gap: np.ndarray | float = 0.0
 
     @property
     def bound(self) -> np.ndarray:
         """On all together."""
-        return np.asarray(self.levels.bound + self.steps.bound + self.unseen)
+        return np.asarray(self.levels.bound + self.steps.bound + self.unseen + self.half_gap)
 
 
 def measured_bias(

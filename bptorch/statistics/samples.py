@@ -1,10 +1,12 @@
 """`Samples`: what a strategy returns for one batch."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+_LINEAR = ("value", "gradient", "slope", "half_gap")
 
 
 class Samples(NamedTuple):
@@ -21,6 +23,7 @@ class Samples(NamedTuple):
         levels: `(points, groups, 1 or 2, 2)`, where the strategy sums a ladder that is cut: what
             the last rung but one, and the last, added to the value and then to the slope.
         steps: the same for the ladder of the lengths of step.
+        half_gap: `(points, groups)`, where the value is the midpoint of two bounds.
     """
 
     value: Tensor
@@ -29,6 +32,7 @@ class Samples(NamedTuple):
     single_trees: Tensor | None = None
     levels: Tensor | None = None
     steps: Tensor | None = None
+    half_gap: Tensor | None = None
 
     @classmethod
     def of(cls, value: Tensor, gradients: Tensor | None) -> "Samples":
@@ -44,12 +48,16 @@ class Samples(NamedTuple):
 
     def minus(self, other: "Samples") -> "Samples":
         """The difference of two estimates from the same random numbers, sample by sample."""
-        pairs = zip(self[:3], other[:3], strict=True)
-        return Samples(*(None if a is None or b is None else a - b for a, b in pairs))  # type: ignore[arg-type]
+        return self.mapped(torch.sub, other)
 
     def times(self, factor: float) -> "Samples":
         """A multiple of the estimate."""
-        return Samples(*(None if each is None else factor * each for each in self[:3]))  # type: ignore[arg-type]
+        return self.mapped(lambda each: factor * each)
+
+    def mapped(self, linear: Callable[..., Tensor], *others: "Samples") -> "Samples":
+        """A linear function of this estimate and any others. It has no ladders."""
+        parts = {name: [getattr(each, name) for each in (self, *others)] for name in _LINEAR}
+        return Samples(**{k: linear(*own) for k, own in parts.items() if own[0] is not None})
 
     def plus(self, parts: Sequence["Samples"], evenly: bool = False) -> "Samples":
         """The sum with other parts, which have no more samples in a group than this one.
@@ -70,11 +78,13 @@ class Samples(NamedTuple):
         if not parts:
             return self
         value = total(self.value, [part.value for part in parts])
+        gaps = [each.half_gap for each in (self, *parts) if each.half_gap is not None]
+        result = self._replace(value=value, half_gap=torch.stack(gaps).sum(0) if gaps else None)
         if self.gradient is None or self.slope is None:
-            return self._replace(value=value)
+            return result
         gradient = sum((p.gradient for p in parts if p.gradient is not None), self.gradient)
         slope = total(self.slope, [part.slope for part in parts if part.slope is not None])
-        return self._replace(value=value, gradient=gradient, slope=slope)
+        return result._replace(gradient=gradient, slope=slope)
 
     def plus_ladder(self, rungs: Sequence["Samples"]) -> "Samples":
         """The sum with the rungs of a ladder, of which the last two measure the bias.

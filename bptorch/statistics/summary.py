@@ -58,6 +58,7 @@ class Summary:
         value: the samples of `u`.
         slope, single_trees, levels, steps: as in `Samples`.
         gradient: the first two moments of `Du`.
+        bounds: those of the lower and the upper bound, on a last axis, if there are rights.
     """
 
     particles: int
@@ -69,12 +70,13 @@ class Summary:
     levels: Moments | None = None
     steps: Moments | None = None
     overhead: float = 0.0
+    bounds: Moments | None = None
 
     @classmethod
     def of(cls, samples: Sequence[Samples], group: int, keep: int, tally: Tally) -> "Summary":
         """Summarise one `Samples` per unknown."""
-        values, gradients, slopes, trees, last, halvings = zip(*samples, strict=True)
-        slope = gradient = single_trees = levels = steps = None
+        values, gradients, slopes, trees, last, halvings, gaps = zip(*samples, strict=True)
+        slope = gradient = single_trees = levels = steps = bounds = None
         # An overflow stays in the summary, and is reported from there.
         with np.errstate(all="ignore"):
             value = Channel.of(_stacked(values, 1), group, keep)
@@ -87,8 +89,11 @@ class Summary:
                 levels = Moments.of(_stacked(last, 2), group, 2)
             if halvings[0] is not None:
                 steps = Moments.of(_stacked(halvings, 2), group, 2)
+            if gaps[0] is not None:
+                middle = _stacked(values, 2).mean(-1, dtype=np.float64)[..., None]
+                bounds = Moments.of(middle + _stacked(gaps, 2)[..., None] * [-1, 1], group, 2)
         parts = value, slope, gradient, single_trees, levels, steps
-        return cls(tally.particles, tally.work, *parts, tally.overhead)
+        return cls(tally.particles, tally.work, *parts, tally.overhead, bounds)
 
     @property
     def points(self) -> int:
@@ -115,7 +120,7 @@ class Summary:
         return cls(**_counts(pieces), **parts)
 
 
-_PARTS = ("value", "slope", "gradient", "single_trees", "levels", "steps")
+_PARTS = ("value", "slope", "gradient", "single_trees", "levels", "steps", "bounds")
 
 
 def _counts(summaries: Sequence[Summary]) -> dict[str, Any]:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 COLUMNS = (
     "value", "stderr", "reliable", "tail_index", "defect", "exact", "gradient", "gradient_stderr",
-    "bias",
+    "bias", "lower", "upper",
 )  # fmt: skip
 MOST_ROWS = 20  # that are shown; of more, the first and the last half of these
 MOST_COORDINATES = 3  # that are shown, of `x` and of a gradient
@@ -88,6 +88,7 @@ class Table:
         result, shape = self.result, (len(self), len(self.unknowns), -1)
         found = {key: getattr(result, key, None) for key in COLUMNS}
         found["exact"] = self.exact()
+        found["lower"], found["upper"] = result.bounds or (None, None)
         return {key: _array(each).reshape(shape) for key, each in found.items() if each is not None}
 
     def columns(self) -> dict[str, np.ndarray]:
@@ -162,7 +163,10 @@ def _shown_values(name: str, suffix: str, own: dict[str, np.ndarray]) -> dict[st
         columns[f"bias{suffix}"] = [f"{bias:.2g}" for bias in own["bias"][:, 0]]
     if "exact" in own:
         columns[f"exact{suffix}"] = [f"{exact:.7g}" for exact in own["exact"][:, 0]]
-    if "defect" in own:
+    for key in ("lower", "upper") if "lower" in own else ():
+        shown = with_error(own[key][:, 0], own["stderr"][:, 0])
+        columns[f"{key}{suffix}"] = [each.split()[0] for each in shown]
+    if "defect" in own and "lower" not in own:
         columns[f"{name} - surrogate"] = with_error(own["defect"][:, 0], own["stderr"][:, 0])
     for i, slope in enumerate(own["gradient"].T[:MOST_COORDINATES] if "gradient" in own else ()):
         columns[f"D{name}[{i}]"] = with_error(slope, own["gradient_stderr"][:, i])

@@ -97,8 +97,12 @@ def judge(
         size = np.abs(moments.mean) + np.abs(findings.surrogate)
         floor = ROUNDING * findings.epsilon * size + findings.error_from_dtype
         stderr = np.hypot(np.maximum(moments.stderr, floor), findings.error_from_network)
+        if summary.bounds is not None:
+            stderr = np.maximum(stderr, summary.bounds.stderr.max(-1))
         value = moments.mean + findings.surrogate
         bias = measured_bias(summary, stderr, findings.is_known, of_steps, findings.unresolved)
+        if summary.bounds is not None:
+            bias = bias._replace(half_gap=_half_gap(summary.bounds, findings))
         missed = list(_missed(summary, findings, stderr))
         if missed:
             bias = bias._replace(unseen=np.max([each.mass for each in missed], 0))
@@ -126,6 +130,13 @@ def judge(
     stderr, index = (np.where(findings.is_known, 0.0, array) for array in (stderr, index))
     needed = max((each.trees_needed for each in missed if each.mass.any()), default=0.0)
     return Verdict(value, stderr, bias, index, doubts, findings, moments.stderr <= floor, needed)
+
+
+def _half_gap(bounds: Moments, findings: Findings) -> np.ndarray:
+    """An unknown that has no rights may read those that have, and so gets their widest."""
+    half = np.diff(bounds.mean).clip(0).reshape(len(bounds.mean), -1, findings.per_variant) / 2
+    half = np.where(half.any(0), half, half.max(-1, keepdims=True)).reshape(len(half), -1)
+    return np.where(findings.is_known, 0.0, half)
 
 
 def _checks(

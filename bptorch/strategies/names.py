@@ -13,6 +13,7 @@ from bptorch.strategies.product.lifetimes import Gamma
 from bptorch.strategies.product.plain import Plain
 from bptorch.strategies.product.resampling import Resampling
 from bptorch.strategies.splitting.strategy import Splitting
+from bptorch.strategies.stopping.strategy import Bounds
 
 STRATEGIES = {
     "auto": Auto,
@@ -21,6 +22,7 @@ STRATEGIES = {
     "resampling": Resampling,
     "splitting": Splitting,
     "guided": Guided,
+    "bounds": Bounds,
 }
 
 

@@ -159,6 +159,19 @@ class Tuner:
         trees = max(trees * len(self.paths.query), min(fewest, self.most_trees))
         return min(trees * self.in_numbers(sum(each.work for each in sums)), MOST_WORK)
 
+    def aim(self, unknown: int) -> float:
+        """The error that will do for the values of a surrogate; 0 if only the time is limited."""
+        if self._goal.is_only_time:
+            return 0.0
+        return float(np.min(self._goal.aim(self._surrogate_value(unknown))))
+
+    def has_room(self, numbers: float, fewest: int) -> bool:
+        """Whether each tree may take so many, in a run that has at least so many trees a point."""
+        goal, points = self._goal, len(self.paths.query)
+        if goal.trees and not goal.has_tolerance:
+            return numbers * self.most_trees <= LARGEST_BATCH
+        return numbers * fewest * points <= (goal.max_seconds or math.inf) * NUMBERS_PER_SECOND
+
     def trees_in_run(self, sums: Sequence[Sum]) -> int:
         """At each point."""
         work = self.work_wanted(sums)

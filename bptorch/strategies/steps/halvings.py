@@ -166,7 +166,7 @@ class Twins:
         def at_all(part: Tensor) -> Tensor:
             return sum_by(rows, part * (len(batch.points) / count), len(batch.points))
 
-        return Samples(*(at_all(p) for p in some.difference(halvings, rate) if p is not None))
+        return some.difference(halvings, rate).mapped(at_all)
 
     def total(self, halvings: Halvings, with_bias: bool) -> Samples:
         """`Y_L`. What only bounds its bias is left out unless `with_bias`."""
@@ -188,7 +188,7 @@ def _in_groups(samples: Samples, count: int) -> Samples:
     def grouped(parts: Tensor) -> Tensor:
         return parts.unflatten(1, (-1, count))
 
-    value = grouped(samples.value).flatten(2)
-    if samples.gradient is None or samples.slope is None:
-        return Samples(value)
-    return Samples(value, grouped(samples.gradient).mean(2), grouped(samples.slope).flatten(2))
+    singles = samples.mapped(grouped)
+    value, slope = (None if p is None else p.flatten(2) for p in (singles.value, singles.slope))
+    Du, gap = (None if p is None else p.mean(2) for p in (singles.gradient, singles.half_gap))
+    return Samples(value, Du, slope, half_gap=gap)  # type: ignore[arg-type]
