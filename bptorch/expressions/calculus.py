@@ -27,15 +27,14 @@ def pull_back(
     live = [(out, cot) for out, cot in zip(outputs, cotangents, strict=True) if out.requires_grad]
     if not live:
         return torch.zeros_like(x)
-    with torch.inference_mode(False):
-        grad_outputs = [cot.clone() if cot.is_inference() else cot for _, cot in live]
+    with torch.inference_mode(False), torch.enable_grad():
+        outputs = [out for out, _ in live]
+        cotangents = [cot.clone() if cot.is_inference() else cot for _, cot in live]
+        if not any(cot.requires_grad for cot in cotangents):  # as in `gradients`, by their sum
+            pairs = zip(outputs, cotangents, strict=True)
+            return gradient(torch.stack([(a * b).sum() for a, b in pairs]), x, create_graph)
         (result,) = torch.autograd.grad(
-            [out for out, _ in live],
-            x,
-            grad_outputs,
-            retain_graph=True,
-            create_graph=create_graph,
-            allow_unused=True,
+            outputs, x, cotangents, retain_graph=True, create_graph=create_graph, allow_unused=True
         )
     return torch.zeros_like(x) if result is None else result
 

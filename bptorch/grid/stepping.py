@@ -23,7 +23,7 @@ from bptorch.grid.scheme import Linearisation, Scheme
 GAMMA = (3 + math.sqrt(3)) / 6
 FEWEST_STEPS = 16
 FIRST_STEP = 1e-5  # of the span. Steps that grow from there damp every wave of a kink in `g`
-FIRST_AFTER_DATE = 1 / 64  # of the time to the date before
+FIRST_AFTER_DATE = 10.0  # the same before a date: in tolerances, times the time to the next one
 LOOSEST = 0.05  # tolerance, beyond which a nonlinear step may not be stable
 SHORTEST = 1e-9  # of the time so far: a solution that needs shorter steps is blowing up
 ROUNDING = 1e-4  # of `u`: no smaller variation is worth resolving with float32 functions
@@ -72,7 +72,11 @@ def march(scheme: Scheme, span: float, tolerance: float, stops: Iterable[float])
             s, U = end, new
             yield Slice(s, U, work)
         if stop in dates.stops:
-            U, since, h = dates.before(stop, U), stop, min(h, FIRST_AFTER_DATE * dates.gap(stop))
+            U, since, h = (
+                dates.before(stop, U),
+                stop,
+                min(h, FIRST_AFTER_DATE * tolerance * dates.gap(stop)),
+            )
             yield Slice(s, U, work, is_start=True)
 
 

@@ -21,10 +21,9 @@ from bptorch.learning import constants
 from bptorch.learning.limits import Limits, Training
 from bptorch.learning.solution import Solution, from_text, frozen, to_text
 from bptorch.learning.training import Record
-from bptorch.learning.ways import NAMES, Ways
+from bptorch.learning.ways import NAMES, Ways, for_rule
 from bptorch.paths.indexing import where_true
 from bptorch.paths.noise import Noise
-from bptorch.paths.tally import NUMBERS_PER_SECOND
 from bptorch.problems.points import Points
 from bptorch.statistics.goal import Goal
 from bptorch.strategies.guided.nonlinearity import nonlinearities
@@ -42,14 +41,11 @@ class Learner:
         self, prepared: Preparation, goal: Goal, stopwatch: Stopwatch, bar: Progress
     ) -> None:
         self._prepared, self._goal, self._stopwatch, self._bar = prepared, goal, stopwatch, bar
-        self._ways = Ways(prepared, self._starts, goal.aim, constants.FIRST_GRID_WORK)
         #: Whether no run can begin until there is one.
         self.needs_rule = prepared.needs_rule
-        if (
-            self.needs_rule and goal.is_only_time
-        ):  # the rule sets the gap, so it gets its whole share
-            work = SHARE * stopwatch.limit * NUMBERS_PER_SECOND / 2
-            self._ways = Ways(prepared, self._starts, np.zeros_like, work, has_only_time=True)
+        self._ways = Ways(prepared, self._starts, goal.aim, constants.FIRST_GRID_WORK)
+        if self.needs_rule:
+            self._ways = for_rule(self._ways, goal)
         self.networks: list[Solution] = []
         self.is_training, self.seconds, self.steps = False, 0.0, 0
         self._texts: list[str] = []

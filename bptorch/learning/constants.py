@@ -93,8 +93,8 @@ REMEMBERED = 10
 BETWEEN_DATES = 16
 #: The share of the time left for which a walk's start is scattered.
 SCATTER = 0.02
-#: SOAP's rate, and the steps of a run's first stage.
-DATED_RATE, FIRST_DATED_STAGE = 5e-3, 80
+#: SOAP's rate, and the steps of a run's first stage: as a rule, and for the fewest trees.
+DATED_RATE, FIRST_DATED_STAGE, FEWEST_DATED_STEPS = 5e-3, 80, 8
 
 # Grids
 

@@ -24,12 +24,12 @@ from bptorch.strategies.stopping.walk import Walk
 
 
 class DatedTraining(Fitting):
-    """If it `has_only_time`, its one stage lasts as long as it may."""
+    """Its first stage has so many `first_steps`."""
 
     name = "dated network"
 
     def __init__(
-        self, problem: Problem, paths: PilotPaths, starts: places.Starts, has_only_time: bool
+        self, problem: Problem, paths: PilotPaths, starts: places.Starts, first_steps: int
     ) -> None:
         model, like = paths.model, paths.query.x
         noise = Noise(paths.seed, (Purpose.LEARNING, 2), like)
@@ -39,15 +39,13 @@ class DatedTraining(Fitting):
             for k, equation in enumerate(model.equations)
         ]
         super().__init__(problem, paths, networks, start.x[:1])
-        self._starts, self._has_only_time = starts, has_only_time
+        self._starts, self._first_steps = starts, first_steps
         self._defect = defect_model(model, self._surrogates)
         # Trees read the network between the dates too, and a plain walk only on them.
         self._is_read_between = paths.gradient or not all(map(is_plain, model.merged.equations))
 
     def next_last_step(self) -> int:
-        if self._has_only_time:
-            return 2**31
-        return constants.STAGE_FACTOR * self.steps or constants.FIRST_DATED_STAGE
+        return constants.STAGE_FACTOR * self.steps or self._first_steps
 
     @property
     def patience(self) -> float:

@@ -22,6 +22,7 @@ from bptorch.grid.scheme import scheme_on
 from bptorch.grid.stepping import Slice, march
 from bptorch.learning.spline import LAYERS, Spline
 from bptorch.problems.points import Points
+from bptorch.strategies.stopping.legs import is_plain
 
 MOST_DIM = 3
 #: The first grid reaches so many times as far as the furthest pilot path: 7 standard deviations.
@@ -121,7 +122,9 @@ class Grids:
             allowed = slack + FIRST_TOLERANCE * np.abs(wide.values).max(0)
             return bool((np.abs(narrow.values - wide.values) <= allowed).all())
 
-        if of(1.0) is None:
+        if of(1.0) is None or (
+            self._model.has_rights and all(map(is_plain, self._model.equations))
+        ):
             return [usual, finer]
         width = WIDENING
         if agree(usual, of(WIDE[self._model.dim]) or of(WIDENING)):

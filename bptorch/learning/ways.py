@@ -6,8 +6,10 @@ to exercise have a network of their own in the place of that.
 """
 
 import functools
+import math
+import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,8 +31,10 @@ from bptorch.learning.solution import Solution
 from bptorch.learning.training import ResidualTraining
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.noise import Noise, Purpose
+from bptorch.paths.tally import NUMBERS_PER_SECOND
 from bptorch.problems.surrogate import surrogates_of
 from bptorch.problems.surrogate_checks import check_surrogate
+from bptorch.statistics.goal import DEFAULT_TREES, Goal
 
 GRID, SMALL, GENERAL = NAMES = ("grid", ResidualTraining.name, LabelTraining.name)
 
@@ -43,7 +47,7 @@ class Ways:
     starts: places.Starts
     aim: Callable[[np.ndarray], np.ndarray]
     grid_work: float
-    has_only_time: bool = False
+    dated_steps: int = constants.FIRST_DATED_STAGE
 
     def begin(self, name: str, module: nn.Module | None = None) -> Training | None:
         """`None` if this way is not for the problem."""
@@ -62,7 +66,7 @@ class Ways:
                 raise ProblemError(
                     "With an Exercise, learn uses a network of its own. Drop network=."
                 )
-            return DatedTraining(problem, paths, self.starts, self.has_only_time)
+            return DatedTraining(problem, paths, self.starts, self.dated_steps)
         for unknown, surrogate in enumerate(surrogates_of(paths.model, module)):
             check_surrogate(surrogate, *paths.few_places(unknown))
         return LabelTraining(problem, paths, self.starts, self._outlines, module)
@@ -79,6 +83,23 @@ class Ways:
         kernel = Kernel(paths.model, noise, paths.query.x)
         start = self.starts(constants.DESIGN_PATHS, noise)
         return [outline(kernel, unknown, start) for unknown in paths.model.unknowns]
+
+
+def for_rule(ways: Ways, goal: Goal) -> Ways:
+    """With the first stage that suits a rule for stopping, whose error is of second order.
+
+    With only a time limit, the rule gets its whole share of that. With only trees, it is quick.
+    """
+    if goal.is_only_time:
+        work = halting.SHARE * (goal.max_seconds or 0.0) * NUMBERS_PER_SECOND / 2
+        return replace(ways, aim=np.zeros_like, grid_work=work, dated_steps=sys.maxsize)
+    ways = replace(ways, aim=lambda u: goal.aim(u) / constants.GRID_SHARE)
+    if goal.has_tolerance:
+        return ways
+    trees = (goal.trees or 0) * len(ways.prepared.points)
+    share = min(math.sqrt(trees / DEFAULT_TREES), 1.0)
+    steps = max(round(share * ways.dated_steps), constants.FEWEST_DATED_STEPS)
+    return replace(ways, grid_work=share * ways.grid_work / 2, dated_steps=steps)
 
 
 class GridTraining:

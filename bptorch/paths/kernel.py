@@ -39,7 +39,7 @@ from bptorch.paths.tally import MOVE_OVERHEAD, OPERATION_OVERHEAD, Tally, partic
 from bptorch.paths.walk import Walk
 from bptorch.paths.walls import Draws, Walls
 from bptorch.problems.dates import Dates
-from bptorch.problems.model import Equation, Model
+from bptorch.problems.model import Model
 from bptorch.problems.points import Points
 from bptorch.problems.terms import Place, Term
 from bptorch.settings import refuse_tangent
@@ -115,6 +115,20 @@ class Kernel:
         dates = dates and dates.halved(self._resolution.halvings)
         return dates if dates and dates.count else None
 
+    def between_dates(self, unknown: int) -> "Kernel":
+        """The same kernel, for the moves from one date to the next."""
+        equation = self.model.equations[unknown]
+        result = self.on(self.model.with_equation(unknown, equation.with_dates(None)))
+        if equation.stops_at_any_time:  # its dates are halved, and those cut the steps already
+            steps, halvings = equation.steps, self._resolution.halvings
+            steps = steps._replace(longest=steps.longest / 2**halvings)
+            shorter = equation.with_dates(None).with_moves(equation.diffusion, steps)
+            result.model, result._resolution = (
+                self.model.with_equation(unknown, shorter),
+                Resolution(),
+            )
+        return result
+
     def room(self, unknown: int) -> int:
         """How many of this unknown's particles the batch may hold at once."""
         return self.tally.room(self.model.equations[unknown].diffusion.step_cost())
@@ -156,11 +170,12 @@ class Kernel:
             arguments = with_weight, drive, families, push, rate
             return self._shared_move(unknown, start, duration, *arguments)
         if dates := self.dates(unknown):
-            parts = self._stretches(unknown, equation.with_dates(None))
+            parts = self._stretches(unknown, self.between_dates(unknown))
             move_across_dates = DatedMove(*parts, start, push, rate, dates)
             return move_across_dates.run(duration, drive, families, with_weight)
         if equation.jumps:
-            parts = self._stretches(unknown, equation.with_jumps(equation.jumps[:-1]))
+            between = self.model.with_equation(unknown, equation.with_jumps(equation.jumps[:-1]))
+            parts = self._stretches(unknown, self.on(between))
             move_with_jumps = JumpingMove(*parts, start, push, rate)
             return move_with_jumps.run(duration, drive, families, with_weight)
 
@@ -250,10 +265,9 @@ class Kernel:
         self.tally.overhead += MOVE_OVERHEAD + tally.overhead / sharers
         return dataclasses.replace(segment, unknown=unknown)
 
-    def _stretches(self, unknown: int, between: Equation) -> tuple[Any, ...]:
-        """The first arguments of `InStretches`, whose stretches follow this equation."""
+    def _stretches(self, unknown: int, inner: "Kernel") -> tuple[Any, ...]:
+        """The first arguments of `InStretches`, whose stretches this copy of the kernel makes."""
         model, seed = self.model, self.noise.seed()
-        inner = self.on(model.with_equation(unknown, between))
         inner.noise, own = (Noise(seed, (key,), self.tally.like) for key in range(2))
         advance, columns = functools.partial(inner.advance, unknown), model.noise_dimension(unknown)
         return advance, model.equations[unknown], model.horizon, columns, own, self.tally

@@ -28,7 +28,7 @@ from bptorch.problems.domain import Boundary
 ROUNDING = 3e-7
 #: Of the horizon: how long before an event a right that holds at all times has its last chance.
 LAST_MOMENT = 1e-5
-FIRST_DATES = 16  # that stand for "at all times", before their spacing is halved
+FIRST_DATES = 32  # that stand for "at all times", before their spacing is halved
 GRADING = 1.5  # the power by which those crowd towards `T`, where a rule changes fastest
 
 Value = Callable[[Tensor, Tensor], Tensor]  # of `(t, x)`

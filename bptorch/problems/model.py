@@ -349,6 +349,11 @@ class Model:
         return all(e.steps.are_exact and not e.stops_at_any_time for e in self.equations)
 
     @property
+    def stops_at_any_time(self) -> bool:
+        """Whether any unknown does."""
+        return any(equation.stops_at_any_time for equation in self.equations)
+
+    @property
     def has_dates(self) -> bool:
         """Whether anything happens before `T`."""
         return any(equation.dates is not None for equation in self.equations)
@@ -361,7 +366,7 @@ class Model:
     @property
     def order(self) -> int:
         """The least weak order among the steps that have a bias."""
-        if any(equation.stops_at_any_time for equation in self.equations):
+        if self.stops_at_any_time:
             return 1
         return min((e.steps.order for e in self.equations if not e.steps.are_exact), default=1)
 

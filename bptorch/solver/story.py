@@ -29,7 +29,8 @@ def of_attempt(attempt: Attempt, outcome: str) -> str:
     if plan.stage:
         what += " with the grid's solution" if _is_grid(attempt.solution) else " with the network"
     if plan.steps:
-        what += f", with steps halved {plan.steps.last} times" * bool(plan.steps.last)
+        spacing = "its dates' spacing" if attempt.job.model.stops_at_any_time else "steps"
+        what += f", with {spacing} halved {plan.steps.last} times" * bool(plan.steps.last)
     if attempt.is_hurried:
         what += ", cut down to fit max_seconds"
     found = "no samples"

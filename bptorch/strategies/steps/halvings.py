@@ -13,9 +13,13 @@ The estimate may instead be a single `P_l`, of which two `D` only measure the bi
 fixed the step, those are the next two. If the fine and coarse paths drift apart, as where
 `sigma = sqrt(x)` reaches 0, a `D` is nearly as noisy as a `P`. Then `l` is large, and the bias is
 extrapolated from two coarser `D`.
+
+A right to stop at any time has dates that are halved as steps are. Its `P_l` are corrections to a
+surrogate, whose noise falls with the spacing. So `Y_L` is made of independent `P_l` alone.
 """
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -60,7 +64,7 @@ class Halvings(NamedTuple):
     @classmethod
     def fewest(cls, model: Model) -> "Halvings":
         """Those of a short run, whose step may be the user's."""
-        if model.has_given_step:
+        if model.has_given_step and not model.stops_at_any_time:
             return cls(0, FIRST_RATES[1:], measured=1)
         return cls(0, FIRST_RATES)
 
@@ -170,6 +174,8 @@ class Twins:
 
     def total(self, halvings: Halvings, with_bias: bool) -> Samples:
         """`Y_L`. What only bounds its bias is left out unless `with_bias`."""
+        if self.batch.kernel.model.stops_at_any_time:
+            return self._of_singles(halvings.last, with_bias)
         first = self.single(halvings.first)
         if halvings.measured and not with_bias:
             return first
@@ -182,6 +188,15 @@ class Twins:
         changes = torch.stack([(1 + w) * D[k] - w * D[k - 1] for k in (1, 2)], -1)
         parts = [*differences, differences[-1].times(w)]
         return first.plus(parts, evenly=True)._replace(steps=changes)
+
+    def _of_singles(self, last: int, with_bias: bool) -> Samples:
+        """`Y_L = 2 P_L - P_(L-1)`."""
+        P = [self.single(halvings) for halvings in range(last - (3 if with_bias else 1), last + 1)]
+        Y = [fine.times(2).minus(coarse) for coarse, fine in itertools.pairwise(P)]
+        changes = [later.minus(earlier).watched() for earlier, later in itertools.pairwise(Y)]
+        return Y[-1]._replace(
+            levels=P[-1].levels, steps=torch.stack(changes, -1) if changes else None
+        )
 
 
 def _in_groups(samples: Samples, count: int) -> Samples:

@@ -14,6 +14,7 @@ from bptorch.strategies.base import Strategy
 from bptorch.strategies.batch import Batch, Draw
 from bptorch.strategies.sizing import LARGEST_BATCH, MOST_TREES, power_of_two, sobol_group
 from bptorch.strategies.steps.halvings import (
+    FIRST_RATES,
     MOST_HALVINGS,
     Halvings,
     Sampler,
@@ -66,6 +67,11 @@ def ladder_and_sizes(
 ) -> tuple[Halvings, Sizes]:
     """The ladder, and the sizes for it. `capacity` trees would fit if no step were halved."""
     best = None
+    if tuner.model.stops_at_any_time:  # its rungs have no rates
+        batch = power_of_two(
+            max(capacity / 2 ** len(FIRST_RATES), min(capacity, 4 * SMALLEST_TRIAL))
+        )
+        return Halvings.fewest(tuner.model)._replace(trees_with_graph=batch), Sizes(batch)
     if tuner.makes_trials and not (tuner.series_diverges or tuner.will_learn):
         best = _search(tuner, strategy, sampler, capacity)
     halvings = best.halvings if best else Halvings.fewest(tuner.model)

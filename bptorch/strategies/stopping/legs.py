@@ -107,8 +107,7 @@ class Legs:
     def _between_dates(self) -> Kernel:
         """Under Dynkin's formula the boundary's values are those of the defect."""
         model: Model = self.model if self.by_generator else self.model.original
-        equation = model.equations[self.unknown].with_dates(None)
-        return self.kernel.on(model.with_equation(self.unknown, equation))
+        return self.kernel.on(model).between_dates(self.unknown)
 
     @functools.cached_property
     def _f(self) -> Nonlinearity:

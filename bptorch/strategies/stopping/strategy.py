@@ -29,7 +29,7 @@ from bptorch.strategies.stopping.legs import Legs, is_plain
 from bptorch.strategies.stopping.walk import LOWER, RULED, UPPER, Walk
 from bptorch.strategies.tuner import Tuner
 
-FEWEST_INNER, MOST_INNER = 8, 2**12  # inner moves for each leg
+FEWEST_INNER, MOST_INNER = 4, 2**12  # samples for the mean over a leg
 TRIAL_PATHS, TRIAL_LEGS = 32, 192  # on which their noise is measured
 FEWEST_PATHS = 1024  # that a run must have time for
 #: The noise of a whole path, in tolerances, below which it hardly widens the gap.
@@ -158,7 +158,7 @@ def _inner_samples(pilot: Tuner, unknown: int) -> int:
     legs = Legs.of(pilot.kernel(), unknown)
     start = pilot.points.repeat(math.ceil(TRIAL_PATHS / len(pilot.points)))
     starts = Walk(legs, start).starts
-    per_path, inner = len(starts.x) / len(start), 1 if legs.by_generator else FEWEST_INNER
+    per_path, inner = len(starts.x) / len(start), FEWEST_INNER
     if not per_path:
         return inner
     rows = torch.arange(0, len(starts.x), len(starts.x) // TRIAL_LEGS | 1, device=start.x.device)
