@@ -2,7 +2,7 @@
 
 python experiments/generated_runs.py [--calls 300] [--first-seed 1000000] [--clock | --tolerance]
 
-A call draws its dimension, diffusion, jumps, terms, unknowns, domain, points, times, gradient,
+A call draws its dimension, diffusion, jumps, dates, terms, unknowns, domain, points, times, gradient,
 varied params, strategy and goal. Some are made to take the paths that only long runs take: trials
 and frames, learning, and resuming from a checkpoint. Some bring a surrogate with a kink. With
 `--clock` each call gets a short `max_seconds` and a tolerance that it may not reach. With
@@ -13,6 +13,7 @@ The tests make a few of the same calls.
 import argparse
 import contextlib
 import functools
+import itertools
 import multiprocessing
 import sys
 import tempfile
@@ -98,19 +99,26 @@ def random_call(seed: int, goal: str = "drawn") -> Call:
     hidden = str(hiding.choice(["", *HIDDEN], p=[0.85, 0.075, 0.075]))
     later = np.random.default_rng([seed, 3])
     process = "" if hidden else later.choice(["", "jumps", "roots"], p=[0.72, 0.18, 0.1])
-    case = random_problem(seed, is_polynomial, hidden, is_smooth=bool(process))
+    calendar = np.random.default_rng([seed, 4])
+    dates = "" if hidden else calendar.choice(["", "events", "exercise"], p=[0.78, 0.13, 0.09])
+    dates = "events" if dates and process == "jumps" else dates  # whose `Lu` has no closed form
+    case = random_problem(seed, is_polynomial, hidden, is_smooth=bool(process or dates))
     motion = rng.choice(["free", "euler", "domain"], p=[0.7, 0.15, 0.15])
     if process == "roots":
         case, motion = case.by_roots(later), "free"
     case = case.by_euler() if motion == "euler" else case
     case = case.with_jumps(later) if process == "jumps" else case
+    if dates:
+        case = case.with_events(calendar) if dates == "events" else case.with_exercise(calendar)
     case = case.in_a_domain(rng, float(hiding.choice([1, 1, 0.02]))) if motion == "domain" else case
     case = case.as_system() if rng.uniform() < 0.2 else case
     x, t = case.points(int(rng.choice([1, 1, 3])), rng)
 
     course = str(rng.choice(COURSES, p=[0.3, 0.35, 0.1, 0.25]))
     names = ["auto", "auto", "guided"] + ["auto", "splitting"] * is_polynomial
-    names += ["plain", "importance", "resampling"] * (is_polynomial and motion != "domain")
+    is_plain = is_polynomial and motion != "domain" and not dates
+    names += ["plain", "importance", "resampling"] * is_plain
+    names = ["auto"] if dates == "exercise" else names
     options: dict[str, Any] = {
         "strategy": "auto" if course == "learning" else str(rng.choice(names)),
         "gradient": bool(rng.uniform() < 0.3),
@@ -131,7 +139,7 @@ def random_call(seed: int, goal: str = "drawn") -> Call:
     if goal == "tolerance":
         options = {"gradient": False, "atol": 1e-2 * size, "max_seconds": 10.0, "seed": seed}
         course = "usual"
-    if later.uniform() < 0.1 and "surrogate" not in options and not hidden:
+    if later.uniform() < 0.1 and "surrogate" not in options and not hidden and dates != "exercise":
         options["vary"] = {"scale": [size * factor for factor in FACTORS]}
     if goal == "clock":
         del options["trees"]
@@ -235,7 +243,11 @@ def _row(goal: str, seed: int) -> Row:
     kinds += ["to a tolerance"] * ("atol" in call.options)
     kinds += ["in a domain"] * (call.case.problem.domain is not None)
     kinds += ["hidden feature"] * any(each in call.case.label for each in HIDDEN)
-    kinds += [each for each in ("jumps", "square root", "heston", "vary") if each in call.label]
+    kinds += [
+        each
+        for each in ("jumps", "square root", "heston", "vary", "events", "exercise")
+        if each in call.label
+    ]
     kinds += ["no sample"] * bool(found.result and not found.result.trees)
     is_false_alarm = goal == "tolerance" and call.case.is_benign and not found.reliable.all()
     if (found.errors[found.reliable] > FAR).any() or found.overrun > 1 or is_false_alarm:
@@ -262,11 +274,14 @@ def main() -> None:
     """Make the calls on all cores, and print a row for each kind."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--calls", type=int, default=300)
+    parser.add_argument("--only", default="", help="a word that the call's label must have")
     parser.add_argument("--first-seed", type=int, default=1_000_000)
     for goal in ("clock", "tolerance"):
         parser.add_argument(f"--{goal}", action="store_const", dest="goal", const=goal)
     options = parser.parse_args()
-    seeds = range(options.first_seed, options.first_seed + options.calls)
+    every = itertools.count(options.first_seed)
+    chosen = (s for s in every if not options.only or options.only in random_call(s).label)
+    seeds = list(itertools.islice(chosen, options.calls))
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         rows = list(pool.map(functools.partial(_row, options.goal or "drawn"), seeds))
     kinds = dict.fromkeys(kind for row in rows for kind in row.kinds)

@@ -141,12 +141,52 @@ class RandomProblem(NamedTuple):
         label = f"{name}, {self.label.partition(', ')[2]}"
         return RandomProblem(problem, label, self.is_benign, 1.0, False, is_nonnegative=True)
 
+    def with_events(self, rng: np.random.Generator) -> "RandomProblem":
+        """A smooth one with dates, on which `y` moves and `u` is scaled by a factor that jumps.
+
+        What that would change in `u` is paid back on the date.
+        """
+        old, params = self.problem, dict(self.problem.params or {})
+        step = np.abs(rng.normal(0, 0.3, old.dim)) / (4 if self.is_geometric else 1)
+        params["hop"] = (np.exp(step) if self.is_geometric else self.length * step).tolist()
+        rise = f"A * (sin(phase + k * {float(np.array(params['w']) @ step)!r}) - sin(phase))"
+        beta = f"where(sin(3 * z) > 0, {rng.uniform(0.5, 1.2)!r}, {rng.uniform(-0.3, 0.8)!r})"
+        times = old.horizon * rng.choice([0.25, 0.5, *rng.uniform(size=6), 1], rng.integers(1, 6))
+        value = f"scale * solution + {beta} * (u - scale * (solution + {rise}))"
+        event = bp.Event(times, value, "x * hop" if self.is_geometric else "x + hop")
+        problem = dataclasses.replace(old, params=params, events=[*(old.events or ()), event])
+        return self._replace(problem=problem, label=f"events, {self.label}")
+
+    def with_exercise(self, rng: np.random.Generator) -> "RandomProblem":
+        """A smooth one with a right on one date, which is used where `sin(phase)` is positive.
+
+        After the date, `u` is less by `c max(sin(phase), 0)^3`.
+        """
+        old, params = self.problem, dict(self.problem.params or {})
+        date, sign = old.horizon * rng.uniform(0.55, 0.9), int(rng.choice([-1, 1]))
+        params |= {"lost": f"{0.2 * sign} * (t > {date!r})", "up": "max(sin(phase), 0)"}
+        params["smooth"] += " - lost * up^3"
+        params["slope"] += " - lost * 3 * k * up^2 * cos(phase)"
+        bend = "k^2 * (6 * up * cos(phase)^2 - 3 * up^3)"
+        f = f"lost * (speed * 3 * k * up^2 * cos(phase) + variance / 2 * {bend})"
+        payoff = f"scale * (solution - {0.3 * sign} * max(-sin(phase), 0))"
+        events = [bp.Exercise(payoff, [date], minimise=sign < 0), *(old.events or ())]
+        f = f"{old.nonlinearity} + scale * {f}"
+        problem = dataclasses.replace(old, nonlinearity=f, params=params, events=events)
+        return self._replace(problem=problem, label=f"exercise, {self.label}")
+
     def as_system(self) -> "RandomProblem":
         """With a second unknown `v = 2 u`. The equation of each reads the value of the other."""
         old = self.problem
 
         def both(entry: Any) -> dict[str, str] | None:
             return None if entry is None else {"u": entry, "v": f"2 * ({entry})"}
+
+        def for_both(event: bp.Event | bp.Exercise) -> bp.Event | bp.Exercise:
+            if isinstance(event, bp.Exercise):
+                return dataclasses.replace(event, payoff=both(event.payoff))
+            of_v = re.sub(r"\bu\b", "(v / 2)", event.value)
+            return dataclasses.replace(event, value={"u": event.value, "v": f"2 * ({of_v})"})
 
         f = str(old.nonlinearity)
         of_u, of_v = re.sub(r"\bu\b", "(v / 2)", f), re.sub(r"\bDu\b", "(Dv / 2)", f)
@@ -156,6 +196,7 @@ class RandomProblem(NamedTuple):
             terminal=both(old.terminal),
             exact=both(old.exact),
             boundary=both(old.boundary),
+            events=[*map(for_both, old.events or ())],
         )
         return self._replace(problem=problem, label=f"system, {self.label}")
 

@@ -34,7 +34,7 @@ from bptorch.solver.decide import (
 from bptorch.solver.planning import Planner
 from bptorch.solver.timing import Timing, time_of_plan
 from bptorch.statistics.summary import Summary
-from bptorch.strategies.stopping.strategy import Bounds
+from bptorch.strategies.stopping.strategy import Stopping
 
 #: A call that has no error bar when its time is up goes on for this share of it, and these seconds.
 GRACE_SHARE, GRACE_SECONDS = 0.1, 0.4
@@ -73,7 +73,7 @@ class Loop:
         self._asks_opinion = is_wanted and planner.threads.call(self.learner.is_possible)
         self._may_learn = self._asks_opinion and not has_surrogate
         if self.learner.needs_rule:
-            Bounds.in_place_of(planner.asked)
+            Stopping.in_place_of(planner.asked)
             self._may_learn = self.learner.is_training = True
         self.attempts: list[Attempt] = []
         self.now: Attempt | None = None

@@ -20,7 +20,7 @@ from bptorch.strategies.base import Strategy
 from bptorch.strategies.guided.strategy import Guided
 from bptorch.strategies.plan import Plan
 from bptorch.strategies.steps.halvings import Halvings
-from bptorch.strategies.stopping.strategy import Bounds
+from bptorch.strategies.stopping.strategy import Stopping
 from bptorch.strategies.tuner import Tuner
 
 
@@ -51,9 +51,9 @@ class Planner:
                 prepared.seed,
             )
             prepared = threads.call(prepare, *arguments)
-            asked = asked if isinstance(asked, Bounds) else Guided()
+            asked = asked if isinstance(asked, Stopping) else Guided()
         if prepared.model.has_rights and prepared.surrogates:
-            asked = Bounds.in_place_of(asked)
+            asked = Stopping.in_place_of(asked)
 
         # Read off the pilot paths whether the series of trees converges.
         checked = divergence(prepared.survey, threads.map, stopwatch.after_its_share())

@@ -13,7 +13,7 @@ from bptorch.strategies.product.lifetimes import Gamma
 from bptorch.strategies.product.plain import Plain
 from bptorch.strategies.product.resampling import Resampling
 from bptorch.strategies.splitting.strategy import Splitting
-from bptorch.strategies.stopping.strategy import Bounds
+from bptorch.strategies.stopping.strategy import Stopping
 
 STRATEGIES = {
     "auto": Auto,
@@ -22,7 +22,7 @@ STRATEGIES = {
     "resampling": Resampling,
     "splitting": Splitting,
     "guided": Guided,
-    "bounds": Bounds,
+    "stopping": Stopping,
 }
 
 

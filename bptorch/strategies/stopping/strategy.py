@@ -1,4 +1,4 @@
-"""`Bounds`: the strategy of every run that has rights to exercise."""
+"""`Stopping`: the strategy of every run that has rights to exercise."""
 
 import dataclasses
 import math
@@ -40,7 +40,7 @@ COPIES = 8  # of a path's place on each date that a walk holds, in effect
 
 
 @dataclass(frozen=True)
-class Bounds(Strategy):
+class Stopping(Strategy):
     """A lower and an upper bound, whose midpoint is the estimate.
 
     Under a rule, a right is an event. So if `f` is more than a constant discount and a source, or
@@ -60,14 +60,14 @@ class Bounds(Strategy):
     stands_for = "auto"
 
     @classmethod
-    def in_place_of(cls, asked: Strategy) -> "Bounds":
+    def in_place_of(cls, asked: Strategy) -> "Stopping":
         """For a call that names this strategy."""
-        if not isinstance(asked, Auto | Guided | Bounds):
+        if not isinstance(asked, Auto | Guided | Stopping):
             raise ProblemError(
                 f"{type(asked).__name__} gives no bounds, which a problem with an Exercise needs. "
                 "Use strategy='auto'."
             )
-        return asked if isinstance(asked, Bounds) else cls()
+        return asked if isinstance(asked, Stopping) else cls()
 
     @property
     def _guided(self) -> Guided | None:
@@ -76,15 +76,15 @@ class Bounds(Strategy):
     def group_size(self, trees: int) -> int:
         return self._guided.group_size(trees) if self._guided else 1
 
-    def tune(self, pilot: Tuner) -> "Bounds":
+    def tune(self, pilot: Tuner) -> "Stopping":
         model = pilot.model
         if not (isinstance(model, DefectModel) and model.has_rights):
-            raise ProblemError("Bounds is for a problem with an Exercise. Use strategy='auto'.")
+            raise ProblemError("Stopping is for a problem with an Exercise. Use strategy='auto'.")
         is_enough = not pilot.gradient and all(map(is_plain, model.original.merged.equations))
         ruled = None if is_enough else Guided(self.ruled).tune(pilot).tuning
         if self.inner is not None:
-            return Bounds(whole_number("inner", self.inner), ruled)
-        return Bounds(max(_inner_samples(pilot, k) for k in model.unknowns), ruled)
+            return Stopping(whole_number("inner", self.inner), ruled)
+        return Stopping(max(_inner_samples(pilot, k) for k in model.unknowns), ruled)
 
     def sample(self, batch: Batch) -> Samples:
         walked = batch.at_rate(GAP_RATE) if self._guided else batch
@@ -109,13 +109,13 @@ class Bounds(Strategy):
         work = pilot.in_numbers(kernel.tally.work) / len(start)
         return power_of_two(max(BATCH_WORK * batch_scale(start.x.device) / work, 16))
 
-    def _with(self, guided: Guided | None) -> "Bounds | None":
+    def _with(self, guided: Guided | None) -> "Stopping | None":
         return guided and dataclasses.replace(self, ruled=guided.tuning)
 
-    def with_less_bias(self) -> "Bounds | None":
+    def with_less_bias(self) -> "Stopping | None":
         return self._with(self._guided and self._guided.with_less_bias())
 
-    def with_smaller_trees(self) -> "Bounds | None":
+    def with_smaller_trees(self) -> "Stopping | None":
         if self.inner and self.inner > FEWEST_INNER:
             return dataclasses.replace(self, inner=max(self.inner // 2, FEWEST_INNER))
         return self._with(self._guided and self._guided.with_smaller_trees())
