@@ -9,6 +9,7 @@ import warnings
 
 from bench import (
     accuracy,
+    dates,
     device,
     frames,
     greeks,
@@ -28,7 +29,7 @@ from bench import (
 import bptorch as bp
 
 MODULES = [accuracy, picard, frames, throughput, release, strategies, guided, learned, greeks]
-MODULES += [unstructured, processes, learning, scale, device]
+MODULES += [unstructured, processes, dates, learning, scale, device]
 PARTS = {module.__name__.split(".")[-1]: module.run for module in MODULES}
 
 

@@ -4,10 +4,11 @@ Each is written on the geometric mean of its assets, which is itself a geometric
 So a grid in one variable gives its value, without any help from the library.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -26,7 +27,7 @@ def induction(
     horizon: float,
     f: Curve,
     g: Curve,
-    events: Sequence[tuple[Sequence[float], Act]],
+    events: Sequence[tuple[Any, Act]],
     spot: float = 100.0,
     t: float = 0.0,
 ) -> float:
@@ -42,7 +43,7 @@ def induction(
     def on_date(date: float, u: np.ndarray) -> np.ndarray:
         for times, act in reversed(events):
             if np.isclose(times, date, rtol=0, atol=1e-9).any():
-                u = act(date, x, lambda at, after=u: np.interp(at, x, after))
+                u = act(date, x, functools.partial(np.interp, xp=x, fp=u))
         return u
 
     later = (round(float(each), 12) for times, _ in events for each in times if each > t)
@@ -66,7 +67,7 @@ class Contract(NamedTuple):
 
 
 def random_contract(seed: int, dims: Sequence[int] = (1, 1, 2, 5, 10)) -> Contract:
-    """A put or a call that may be exercised, perhaps with coupons, a barrier or an issuer's call."""
+    """A put or a call to exercise, perhaps with coupons, a barrier or an issuer's call."""
     rng = np.random.default_rng([seed, 24])
     dim, horizon, rate = int(rng.choice(dims)), rng.uniform(0.25, 3), rng.uniform(0.02, 0.1)
     sigma, rho = rng.uniform(0.15, 0.4, dim), rng.uniform(0, 0.6)

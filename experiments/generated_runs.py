@@ -2,12 +2,12 @@
 
 python experiments/generated_runs.py [--calls 300] [--first-seed 1000000] [--clock | --tolerance]
 
-A call draws its dimension, diffusion, jumps, dates, terms, unknowns, domain, points, times, gradient,
-varied params, strategy and goal. Some are made to take the paths that only long runs take: trials
-and frames, learning, and resuming from a checkpoint. Some bring a surrogate with a kink. With
-`--clock` each call gets a short `max_seconds` and a tolerance that it may not reach. With
-`--tolerance` it asks for 1% of its scale, as most users would, and leaves the rest to the defaults.
-The tests make a few of the same calls.
+A call draws its dimension, diffusion, jumps, dates, terms, unknowns, domain, points, times,
+gradient, varied params, strategy and goal. Some are made to take the paths that only long runs
+take: trials and frames, learning, and resuming from a checkpoint. Some bring a surrogate with a
+kink. With `--clock` each call gets a short `max_seconds` and a tolerance that it may not reach.
+With `--tolerance` it asks for 1% of its scale, as most users would, and leaves the rest to the
+defaults. The tests make a few of the same calls.
 """
 
 import argparse
@@ -136,6 +136,8 @@ def random_call(seed: int, goal: str = "drawn") -> Call:
         options |= {"surrogate": Kinked(case.problem, size, x[0, 0]), "trees": 600}
     if course == "learning" and hiding.uniform() < 0.5:
         course = "general network"
+    if dates == "exercise":  # a tolerance would call for a full training
+        options, course = {"gradient": options["gradient"], "trees": 600, "seed": seed}, "usual"
     if goal == "tolerance":
         options = {"gradient": False, "atol": 1e-2 * size, "max_seconds": 10.0, "seed": seed}
         course = "usual"

@@ -51,8 +51,8 @@ class Diffusion(ABC):
         `(n or 1, d, d)`.
         """
         raise ProblemError(
-            f"{type(self).__name__} cannot be used with surrogate=, learning, an Exercise or a domain. "
-            "Give it a coefficients() method."
+            f"{type(self).__name__} cannot be used with surrogate=, learning, an Exercise or a "
+            "domain. Give it a coefficients() method."
         )
 
     @property

@@ -265,7 +265,7 @@ class Namespace:
             return value
 
     def field_of_unknown(self, name: str, source: Any, unknown: str) -> Field:
-        """A scalar that may read this unknown's value, and no other. A callable takes `(t, x, u)`."""
+        """A scalar that may read this unknown, and no other. A callable takes `(t, x, u)`."""
         with _within(name, source):
             if callable(source) and not isinstance(source, Polynomial):
                 line = torch.stack([self.x0, self.x0 + self.beside])
@@ -281,8 +281,8 @@ class Namespace:
                     raise ProblemError("It may read the solution, but not its gradient.")
                 if leaf.data != unknown:
                     raise ProblemError(
-                        f"For the unknown {unknown} it reads {leaf.data}. A path follows one unknown, "
-                        "so each may read only itself: give a dict with a value for each."
+                        f"For the unknown {unknown} it reads {leaf.data}. A path follows one "
+                        "unknown, so each may read only itself: give a dict with a value for each."
                     )
             return field
 

@@ -37,7 +37,7 @@ class OnDates(NamedTuple):
     def of(cls, problem: Problem, unknown: int) -> "OnDates | None":
         """`None` if it has no dates."""
         dates = model_of(problem).equations[unknown].dates
-        return dates and cls(dates, given_terminal(problem, unknown))
+        return cls(dates, given_terminal(problem, unknown)) if dates else None
 
     def _by_acts(self, t: Tensor, x: Tensor) -> Iterator[tuple[Tensor, tuple[Act, ...]]]:
         """Rows before `T`, and the acts at their time."""

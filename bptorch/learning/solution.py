@@ -93,7 +93,7 @@ class Solution(nn.Module, Learned):
         return torch.stack([own.value(net, t, x, v) if own else v for own, net, v in each], 1)
 
     def exercise(self, t: Any, x: Any) -> Tensor:
-        """Whether the learned rule stops there, in the shape of `v`. It never does off its dates."""
+        """Whether the learned rule stops there, in the shape of `v`. Off its dates it does not."""
         if not any(own and own.dates.has_rights for own in self._dates):
             raise ProblemError("This is a solution of a problem with no Exercise before T.")
         t, x, shape = self._flat(t, x)

@@ -121,10 +121,15 @@ def some(paths: N, chosen: Tensor) -> N:
     return type(paths)(*(None if part is None else take_rows(part, chosen) for part in paths))
 
 
+def joined(pieces: Sequence[N]) -> N:
+    """Such tuples end to end."""
+    parts = (None if each[0] is None else join(each) for each in zip(*pieces, strict=True))
+    return type(pieces[0])(*parts)
+
+
 def in_order(pieces: Sequence[N]) -> N:
     """Such tuples as one, sorted by their first tensors, which together are a permutation."""
     if len(pieces) == 1:
         return pieces[0]
-    parts = (None if each[0] is None else join(each) for each in zip(*pieces, strict=True))
-    whole = type(pieces[0])(*parts)
+    whole = joined(pieces)
     return some(whole, inverse(whole[0]))

@@ -171,12 +171,12 @@ class Kernel:
             return self._shared_move(unknown, start, duration, *arguments)
         if dates := self.dates(unknown):
             parts = self._stretches(unknown, self.between_dates(unknown))
-            move_across_dates = DatedMove(*parts, start, push, rate, dates)
+            move_across_dates = DatedMove(**parts, start=start, push=push, rate=rate, dates=dates)
             return move_across_dates.run(duration, drive, families, with_weight)
         if equation.jumps:
             between = self.model.with_equation(unknown, equation.with_jumps(equation.jumps[:-1]))
             parts = self._stretches(unknown, self.on(between))
-            move_with_jumps = JumpingMove(*parts, start, push, rate)
+            move_with_jumps = JumpingMove(**parts, start=start, push=push, rate=rate)
             return move_with_jumps.run(duration, drive, families, with_weight)
 
         # Half of a step's work is drawing its normals.
@@ -265,12 +265,18 @@ class Kernel:
         self.tally.overhead += MOVE_OVERHEAD + tally.overhead / sharers
         return dataclasses.replace(segment, unknown=unknown)
 
-    def _stretches(self, unknown: int, inner: "Kernel") -> tuple[Any, ...]:
+    def _stretches(self, unknown: int, inner: "Kernel") -> dict[str, Any]:
         """The first arguments of `InStretches`, whose stretches this copy of the kernel makes."""
         model, seed = self.model, self.noise.seed()
         inner.noise, own = (Noise(seed, (key,), self.tally.like) for key in range(2))
-        advance, columns = functools.partial(inner.advance, unknown), model.noise_dimension(unknown)
-        return advance, model.equations[unknown], model.horizon, columns, own, self.tally
+        return {
+            "between": functools.partial(inner.advance, unknown),
+            "equation": model.equations[unknown],
+            "horizon": model.horizon,
+            "columns": model.noise_dimension(unknown),
+            "noise": own,
+            "tally": self.tally,
+        }
 
     def _move(
         self,

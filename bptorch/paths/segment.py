@@ -55,7 +55,7 @@ class Segment:
             `D E[survival h(X_s)] = E[survival h(X_s) W]`. It also holds any weights of jumps,
             and the `beta` of each date.
         mirror: at one that reflects, `(n, d)`: the sign that it has given to any push.
-        boundary: what the boundary and the dates add on the way, if that was asked for and is not 0.
+        boundary: what the boundary and the dates add, if that was asked for and is not 0.
         contacts: the samples that this was made of.
     """
 

@@ -10,7 +10,7 @@ includes its chance to stay inside.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,7 +19,7 @@ from bptorch.diffusions.base import Move, Normal
 from bptorch.diffusions.process import Process
 from bptorch.diffusions.stepped import Cut
 from bptorch.diffusions.volatility import by_columns
-from bptorch.paths.indexing import inverse, join, some, take, take_rows, where_true
+from bptorch.paths.indexing import in_order, join, some, take, take_rows, where_true
 from bptorch.paths.noise import Noise
 from bptorch.paths.walls import NEGLIGIBLE, Chords, Draws, Gaps, Walls
 from bptorch.problems.geometry import BoxGeometry
@@ -73,6 +73,9 @@ class _Walking(NamedTuple):
     x: Tensor
     survival: Tensor
     mirror: Tensor | None
+
+
+_UNNEEDED: dict[str, Any] = dict.fromkeys(("steps", "t", "h", "birthplace", "push"))  # at the end
 
 
 @dataclass
@@ -180,17 +183,12 @@ class Walk:
         self._near.append(_Near(*(take_rows(part, chosen) for part in parts)))
 
     def _gather(self, finished: list[_Walking]) -> None:
-        order = None if len(finished) == 1 else inverse(join([each.rows for each in finished]))
-
-        def in_order(name: str) -> Tensor:
-            pieces = join([getattr(each, name) for each in finished])
-            return pieces.contiguous() if order is None else take(pieces, order)
-
-        self.position = in_order("x")
-        if self.walls and self.walls.boundary.reflects:
-            self.mirror = in_order("mirror")
+        paths = in_order([each._replace(**_UNNEEDED) for each in finished])
+        self.position = paths.x.contiguous()
+        if self.walls and paths.mirror is not None:
+            self.mirror = paths.mirror.contiguous()
         elif self.walls:
-            self.survival = in_order("survival")
+            self.survival = paths.survival
 
     def contacts(self) -> list[Contacts]:
         """Those of all the steps."""

@@ -197,7 +197,7 @@ class Dates:
         return torch.from_numpy(self.horizon - self.times).to(like.dtype).to(like.device)
 
     def on_or_clear_of(self, time_left: Tensor, rounding: float) -> Tensor:
-        """A user's times. One that is after a date by more than its `rounding` must stay after it."""
+        """A user's times. One that follows a date by more than its `rounding` stays after it."""
         clear = 3 * ROUNDING * self.horizon
         latest = self._count_above(time_left - clear) - 1
         if not (latest >= 0).any():
@@ -208,7 +208,7 @@ class Dates:
         return moved.where((latest >= 0) & (since < clear) & (time_left > 0), time_left)
 
     def halved(self, halvings: int) -> "Dates":
-        """With dates for the rights that hold at all times, at a spacing that is halved so often."""
+        """With dates for the rights that hold at all times, at a spacing halved so often."""
         if not self.always:
             return self
         known = vars(self).setdefault("_halved", {})
@@ -319,7 +319,7 @@ class Dates:
 
 
 def landing(boundary: Boundary | None, t: Tensor, x: Tensor, y: Tensor) -> Passage:
-    """A leap from `x` to `y`. One that leaves the domain gets the values there, and stays at `x`."""
+    """A leap from `x` to `y`. One out of the domain gets the values there, and stays at `x`."""
     if boundary is None or boundary.reflects:
         return Passage(y if boundary is None else boundary.folded(y))
     has_left, alpha = boundary.geometry.is_outside(y), None

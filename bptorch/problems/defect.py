@@ -54,10 +54,10 @@ class DefectModel(Model):
 
 def defect_model(model: Model, surrogates: Sequence[Surrogate]) -> DefectModel:
     """The model that `w = u - v` solves, if any rights are used as `v` advises."""
-    for unknown, (equation, v) in enumerate(zip(model.equations, surrogates, strict=True)):
+    for unknown, (equation, rule) in enumerate(zip(model.equations, surrogates, strict=True)):
         if equation.dates is not None:
-            dates = dataclasses.replace(equation.dates, rule=v)
-            model = model.with_equation(unknown, equation.with_dates(dates))
+            ruled = equation.with_dates(dataclasses.replace(equation.dates, rule=rule))
+            model = model.with_equation(unknown, ruled)
     t, x = fields.TIME, fields.position(model.dim)
     normals = fields.node("normals", varies=True)
     values = [_call(each.value, t, x, cost=1) for each in surrogates]

@@ -95,9 +95,9 @@ def with_dates(
     for number, event in enumerate(events):
         label = f"events[{number}]"
         is_always = isinstance(event, Exercise) and event.times is None
-        times = None if is_always else _times(f"the times of {label}", event.times, names)
+        own = None if is_always else _times(f"the times of {label}", event.times, names)
         if act := _act(label, event, names, unknown):
-            scheduled.append(_Scheduled(act, times))
+            scheduled.append(_Scheduled(act, own))
     always = tuple(act for act, times in scheduled if times is None)
     times, acts = _calendar(scheduled, horizon)
 
@@ -149,7 +149,7 @@ def _calendar(
     for column, (_, times) in enumerate(scheduled):
         if times is not None:
             happens[:, column] = np.isin(np.arange(len(dates)), np.searchsorted(dates, times))
-    acts = [tuple(scheduled[k].act for k in np.flatnonzero(row)) for row in happens]
+    acts = [tuple(scheduled[k].act for k in np.flatnonzero(row).tolist()) for row in happens]
     return dates.tolist(), acts
 
 

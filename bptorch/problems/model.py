@@ -150,7 +150,7 @@ class Equation:
 
     @property
     def stops_at_any_time(self) -> bool:
-        """Whether it has a right that holds at all times. Its dates are then halved as steps are."""
+        """Whether it has a right that holds at all times, whose dates are halved as steps are."""
         return self.dates is not None and bool(self.dates.always)
 
     @property

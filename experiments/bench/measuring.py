@@ -78,6 +78,12 @@ def two_digits(number: float) -> str:
     return f"{float(f'{number:.2g}'):,g}" if number < 1e6 else f"{number:.1e}"
 
 
+def spread(times: Sequence[float]) -> str:
+    """Their median, with their range."""
+    low, middle, high = map(two_digits, (min(times), statistics.median(times), max(times)))
+    return f"{middle} ({low} to {high})"
+
+
 def check(results: Sequence[bp.Estimate], exact: float, uncertainty: float = 0.0) -> str:
     """The pooled runs' error from the reference, in standard errors, and how many were flagged."""
     error = statistics.fmean(r.value.item() for r in results) - exact

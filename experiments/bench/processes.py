@@ -11,7 +11,17 @@ import numpy as np
 from report import table
 
 import bptorch as bp
-from bench.measuring import baseline, check, estimate, in_turn, loss, ratio, seconds, two_digits
+from bench.measuring import (
+    baseline,
+    check,
+    estimate,
+    in_turn,
+    loss,
+    ratio,
+    seconds,
+    spread,
+    two_digits,
+)
 
 SECONDS, SEEDS = 4, (101, 102, 103)
 USUAL = {"kappa": 1.5, "theta": 0.04, "xi": 0.6, "rho": -0.7}  # with a rate of 3%
@@ -112,7 +122,7 @@ def _to_a_tolerance() -> Iterator[list[object]]:
         yield [
             label,
             asked,
-            _spread([run.seconds for run in runs]),
+            spread([run.seconds for run in runs]),
             f"{statistics.median(_over_tolerance(run, goal) for run in runs):.1f}",
             check(runs, exact, uncertainty),
         ]
@@ -122,11 +132,6 @@ def _over_tolerance(run: bp.Estimate, goal: dict[str, float]) -> float:
     return float(run.stderr + run.bias) / (goal.get("atol") or goal["rtol"] * abs(float(run)))
 
 
-def _spread(times: list[float]) -> str:
-    low, middle, high = map(two_digits, (min(times), statistics.median(times), max(times)))
-    return f"{middle} ({low} to {high})"
-
-
 def _jumps() -> Iterator[list[object]]:
     for name, exact in (("merton", MERTON), ("kou", 9.147317), ("bates", 10.121549)):
         pairs = [
@@ -134,12 +139,7 @@ def _jumps() -> Iterator[list[object]]:
             for seed in range(101, 106)
         ]
         both, without = ([run.seconds for run in runs] for runs in zip(*pairs, strict=True))
-        yield [
-            f"`{name}`",
-            _spread(both),
-            ratio(both, without),
-            check([p[0] for p in pairs], exact),
-        ]
+        yield [f"`{name}`", spread(both), ratio(both, without), check([p[0] for p in pairs], exact)]
 
 
 def _smile() -> Iterator[list[object]]:
@@ -152,7 +152,7 @@ def _smile() -> Iterator[list[object]]:
             return estimate(problem, vary=vary, seed=next(seeds), **goal).seconds
 
         many, one = in_turn(len(SEEDS), lambda: timed(strikes), lambda: timed(None))
-        yield [", ".join(f"`{k}={v}`" for k, v in goal.items()), _spread(many), ratio(many, one)]
+        yield [", ".join(f"`{k}={v}`" for k, v in goal.items()), spread(many), ratio(many, one)]
 
 
 def _without_structure() -> list[object]:

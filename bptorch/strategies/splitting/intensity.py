@@ -108,7 +108,7 @@ class Intensity:
             W = GradientWeight(sample.W.vector[:count], sample.W.scale[:count])
             size = size * W.length() / typical_length
         if sample.survival is not None:
-            size = size * sample.survival[:count].detach() + constants.IMPORTANCE_OF_THE_DEAD
+            size = size * sample.survival[:count].detach().abs() + constants.IMPORTANCE_OF_THE_DEAD
         importance = parents.family_mean(size)
         cap, family = parents.offspring_cap, parents.family
         if sample.antithetic:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bptorch.paths.indexing import join, repeat_each, sum_by, take
+from bptorch.paths.indexing import joined, repeat_each, sum_by, take
 from bptorch.problems.points import Points
 
 
@@ -157,12 +157,6 @@ def merged(parts: list[Particles]) -> Particles:
         family,
         joined(terms) if terms else None,
     )
-
-
-def joined(parts: Sequence[Estimates]) -> Estimates:
-    """Estimates of one kind, end to end."""
-    values, gradients = zip(*parts, strict=True)
-    return Estimates(*(None if each[0] is None else join(each) for each in (values, gradients)))
 
 
 def twice(tensor: Tensor) -> Tensor:

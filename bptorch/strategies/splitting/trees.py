@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bptorch.paths.indexing import join, sum_by, take
+from bptorch.paths.indexing import join, joined, sum_by, take
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.sobol import RandomSource
 from bptorch.strategies.splitting.formula import (
@@ -29,7 +29,6 @@ from bptorch.strategies.splitting.particles import (
     Estimates,
     Kind,
     Particles,
-    joined,
     merged,
     repeated,
 )

@@ -6,12 +6,13 @@ With the slopes `a` and `b` of `f` frozen at its start, a leg of length `h` has 
     u(start) = m + E[Gamma (u - H)(end)],        m = E[Gamma H(end) + what is gained on the way].
 
 An estimate of `m` without bias makes `Gamma H - m` the step of a martingale, however poor the
-surrogate `v` is from which `H` comes. There are two ways to one. If `v` has a generator, `H` is `v`,
-and by Dynkin's formula
+surrogate `v` is from which `H` comes. There are two ways to one. If `v` has a generator, `H` is
+`v`, and by Dynkin's formula
 
     m = v(start) + E int exp(a s) (dv/dt + Lv + f(v, Dv)) ds.
 
-Otherwise `H` is the best that the date's acts can make of `v`, and `m` is a mean over *inner* moves.
+Otherwise `H` is the best that the date's acts can make of `v`, and `m` is a mean over *inner*
+moves.
 """
 
 import functools

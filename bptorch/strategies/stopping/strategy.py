@@ -110,7 +110,7 @@ class Stopping(Strategy):
         return power_of_two(max(BATCH_WORK * batch_scale(start.x.device) / work, 16))
 
     def _with(self, guided: Guided | None) -> "Stopping | None":
-        return guided and dataclasses.replace(self, ruled=guided.tuning)
+        return dataclasses.replace(self, ruled=guided.tuning) if guided else None
 
     def with_less_bias(self) -> "Stopping | None":
         return self._with(self._guided and self._guided.with_less_bias())
@@ -129,7 +129,11 @@ class Stopping(Strategy):
         return Divergence.nowhere(survey.paths)
 
     def unresolved_bias(self, survey: Survey) -> np.ndarray:
-        return (self._guided or super()).unresolved_bias(survey)
+        return (
+            self._guided.unresolved_bias(survey)
+            if self._guided
+            else super().unresolved_bias(survey)
+        )
 
     def resolves_defect(self) -> bool:
         return self._guided is None or self._guided.resolves_defect()

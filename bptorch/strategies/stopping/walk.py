@@ -20,10 +20,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bptorch.paths.indexing import join, some, where_true
+from bptorch.paths.indexing import join, joined, some, where_true
 from bptorch.problems.dates import ROUNDING, Act, Passage
 from bptorch.problems.points import Points
-from bptorch.strategies.stopping.legs import Legs, Starts
+from bptorch.strategies.stopping.legs import Legs
 
 LOWER, RULED, UPPER = range(3)
 
@@ -38,9 +38,10 @@ class _Happening(NamedTuple):
 
 
 class Walk:
-    """One path from each of some points. Arrays have a row for each leg, and a column for each path.
+    """One path from each of some points.
 
-    A path whose point is later than a leg's end sits that leg out.
+    Arrays have a row for each leg, and a column for each path. A path whose point is later than a
+    leg's end sits that leg out.
 
     Attributes:
         starts: of all the legs that are taken, one leg after another.
@@ -67,7 +68,7 @@ class Walk:
             ends.append(x)
             if date < dates.count and moves.on(date):
                 x = moves.passage(number, x).x.where(self._first[:, None] <= date, x)
-        every = Starts(*(p[0] if p[0] is None else join(p) for p in zip(*taken, strict=True)))
+        every = joined(taken)
         self._rows, self._dates, self._ends = where_true(every.h > 0), every.date, join(ends)
         self.starts, self.is_taken = some(every, self._rows), (every.h > 0).view(-1, count)
         self._Gamma, self._gain = torch.stack(Gammas), torch.stack(gains)
