@@ -19,6 +19,7 @@ from bptorch.learning.solution import Solution
 from bptorch.problems.data import build, checked
 from bptorch.problems.points import query
 from bptorch.problems.problem import Problem
+from bptorch.statistics.derivative import ARRAYS, Derivative
 from bptorch.statistics.estimate import FORMAT, Estimate, checksum_of_result
 from bptorch.strategies import names
 
@@ -102,6 +103,9 @@ def _estimate(document: Mapping[str, Any], folder: Path) -> Estimate:
         problem=problem,
         x=x,
         t=t,
+        derivatives={
+            k: _derivative(own, value) for k, own in (document.get("derivatives") or {}).items()
+        },
         bounds=_bounds(document.get("bounds"), value),
         vary=_vary(document.get("vary"), value),
         groups=float(document.get("groups") or math.inf),
@@ -126,6 +130,15 @@ def _require_shapes(
     fits = x.dim() and x.shape[:-1] == t.shape and t.shape in (value.shape, value.shape[:-1])
     if not (fits and x.numel()) or (problem is not None and x.shape[-1] != problem.dim):
         raise ValueError("x and t do not fit the values")
+
+
+def _derivative(entry: Mapping[str, Any], of: Tensor) -> Derivative:
+    value, stderr, bias, reliable = (_tensor(entry[key]) for key in ARRAYS)
+    if value.shape[: of.dim()] != of.shape or {stderr.shape, bias.shape, reliable.shape} != {
+        value.shape
+    }:
+        raise ValueError("a derivative does not fit the values")
+    return Derivative(value, stderr, bias, reliable == 1, float(entry["groups"] or math.inf))
 
 
 def _bounds(entry: Any, value: Tensor) -> tuple[Tensor, Tensor] | None:

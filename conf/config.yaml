@@ -32,6 +32,8 @@ hydra:
                             problem.boundary= its values, or reflecting
         x=, t=              one point (default: the problem's x0, at t=0); or points=PATH, CSV or .npy
         gradient=true       estimate Du too
+        derivatives=[x,xx,t,sigma]  these too, each with an error bar; rtol.xx=0.01 is its tolerance
+        common=true         the points share their random numbers
         vary.K=[80,100,120] solve for each of these values of a param, on shared random numbers
       When to stop (whichever comes first; default trees=1e5):
         trees=, atol=, rtol=, max_seconds=

@@ -12,8 +12,8 @@ PACKAGE = Path(bp.__file__).parent
 SOURCES = [*PACKAGE.rglob("*.py"), *(Path(__file__).parents[1] / "experiments").rglob("*.py")]
 ORDER = [
     "errors", "halting", "settings", "expressions", "diffusions", "problems", "files", "paths",
-    "grid", "diagnostics", "statistics", "strategies", "execution", "autodiff", "learning",
-    "solver", "stored", "theory", "studies", "cli", "run", "__main__",
+    "grid", "diagnostics", "statistics", "strategies", "derivatives", "execution", "autodiff",
+    "learning", "solver", "stored", "theory", "studies", "cli", "run", "__main__",
 ]  # fmt: skip
 # Of other libraries: a named tuple's methods, and facts that have no public name.
 FOREIGN = {

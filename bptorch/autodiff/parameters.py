@@ -108,7 +108,12 @@ def _parameters_move_paths(prepared: Preparation, unknown: int) -> bool:
 def require_unbiased(prepared: Preparation, of_gradient: bool) -> None:
     """Raise if a parameter moves a jump."""
     model = model_of(prepared.problem)
-    if of_gradient and prepared.along_path:
+    if model.has_rights:
+        raise ProblemError(
+            "backward() gives no derivative in the params of a problem with an Exercise. Name them "
+            "in derivatives=."
+        )
+    if of_gradient and (prepared.along_path or not prepared.gradient):
         raise ProblemError(
             "Under a singular sigma the gradient has no derivative in parameters. Use the value."
         )
@@ -152,5 +157,5 @@ def _refuse(name: str, operation: str | None) -> None:
         raise ProblemError(
             f"There is no unbiased derivative here: {name} uses {operation} on something that "
             "depends on a parameter, and autograd misses the jump that this makes. Write kinks "
-            "with max, min or abs, smooth jumps with sigmoid, or detach the parameter."
+            "with max, min or abs, smooth jumps with sigmoid, or name the param in derivatives=."
         )

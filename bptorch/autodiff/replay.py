@@ -14,12 +14,14 @@ import torch
 from torch import Tensor
 
 from bptorch.autodiff.differences import require_agreement
+from bptorch.autodiff.noise import Spread, contrasts
 from bptorch.autodiff.parameters import find_parameters, require_unbiased
 from bptorch.errors import ProblemError
 from bptorch.execution.job import Job
 from bptorch.execution.preparation import Preparation, is_small_call
 from bptorch.execution.schedule import Piece
 from bptorch.execution.threads import Threads
+from bptorch.expressions.calculus import gradients
 from bptorch.settings import TorchMode, full_precision, widest_dtype
 from bptorch.statistics.estimate import Estimate
 from bptorch.statistics.goal import Goal
@@ -73,7 +75,7 @@ class Inputs(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Derivatives:
+class Backward:
     """The backward pass of one call.
 
     Attributes:
@@ -130,6 +132,7 @@ class Derivatives:
 
         wide = widest_dtype(device)
         sums = [torch.zeros_like(tensor, dtype=wide) for tensor in self.inputs.parameters]
+        noise = Spread(len(sums))
         batch = min(plan.batch, plan.batch_with_graph, plan.strategy.trees_with_graph(job.points.x))
         schedule = dataclasses.replace(job.schedule, capacity=int(batch))
         rounds = schedule.rounds(plan.group_size, trees, self.goal.is_open_ended)
@@ -137,37 +140,37 @@ class Derivatives:
         with Threads(
             self._backward_workers, device, is_small_call(self.goal, job.points)
         ) as threads:
-            for _, parts in threads.map(of_batch, schedule.batches(rounds)):
+            for piece, (parts, of_contrasts) in threads.map(of_batch, schedule.batches(rounds)):
+                noise.add(piece.trees * (piece.stop - piece.start), of_contrasts)
                 for total, part in zip(sums, parts, strict=True):
-                    if part is not None:
-                        total += part
+                    total += part
         if not all(total.isfinite().all() for total in sums):
             raise ProblemError(
                 "A derivative is NaN or infinite. Look for sqrt, log or a division at 0 in the "
                 "problem's functions, also in the unused branch of a where."
             )
+        noise.warn_if_large(sums)
         return [total.to(p.dtype) for total, p in zip(sums, self.inputs.parameters, strict=True)]
 
     def _of_batch(
         self, job: Job, trees: int, of_u: Tensor | None, of_Du: Tensor | None, piece: Piece
-    ) -> Sequence[Tensor | None]:
-        """The derivatives of the batch's share of `of_u . u + of_Du . Du`."""
-        rows = slice(piece.start, piece.stop)
+    ) -> tuple[Sequence[Tensor], list[Sequence[Tensor]]]:
+        """The derivatives of the batch's share of `of_u . u + of_Du . Du`, and of its contrasts."""
+        rows, parameters = slice(piece.start, piece.stop), self.inputs.parameters
         points = job.points[rows]
         with torch.enable_grad():
             u, Du = job.means(piece)
-            total = points.x.new_zeros(())
+            groups = torch.zeros_like(u[..., 0])
             if of_u is not None:
-                total = total + (of_u[rows] * (u + self.prepared.surrogate_value(points))).sum()
+                u = u + self.prepared.surrogate_value(points)[:, None]
+                groups = groups + (of_u[rows, None] * u).sum(2)
             if of_Du is not None and Du is not None:
-                Dv = self.prepared.surrogate_gradient(points)
-                total = total + (of_Du[rows] * (Du + Dv)).sum()
-            total = total * (piece.trees / trees)
-        if not total.requires_grad:
-            return [None] * len(self.inputs.parameters)
-        return torch.autograd.grad(
-            total, self.inputs.parameters, retain_graph=True, allow_unused=True
-        )
+                Du = Du + self.prepared.surrogate_gradient(points)[:, None]
+                groups = groups + (of_Du[rows, None] * Du).sum((2, 3))
+            groups = groups * (piece.group / trees)
+            signs = contrasts(groups) if piece.key[0] == piece.key[2] == 0 else []
+            of_contrasts = [gradients(groups * each, parameters, False) for each in signs]
+        return gradients(groups, parameters, False), of_contrasts
 
 
 def _through_x(

@@ -12,6 +12,7 @@ from hydra.errors import InstantiationException
 from bptorch.errors import ProblemError, unknown_name
 from bptorch.expressions.namespace import Namespace
 from bptorch.files import problem_files
+from bptorch.files.tables import with_tables
 from bptorch.learning.solution import Solution
 from bptorch.problems import data as problem_data
 from bptorch.problems.problem import Problem, model_of
@@ -70,6 +71,7 @@ def _overlaid(key: str, old: Any, new: Any) -> Any:
 def data_of_job(config: Mapping[str, Any], overrides: Mapping[str, str]) -> dict[str, Any]:
     """The job's problem as data: from a file, a choice or the default, with its overrides."""
     data = problem_data.checked(changed(_base(config, overrides), config["problem"]))
+    data = with_tables(data, None)  # any that the command line or a config names
     _refuse_unused_params(data, overrides)
     # Hydra has merged the overrides into a chosen problem, so its first params are read afresh.
     touched = {key.split(".")[1] for key in overrides if key.startswith("problem.")}

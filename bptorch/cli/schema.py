@@ -28,11 +28,13 @@ class Config:
     x: Any = None
     t: Any = 0.0
     trees: float | None = None  # an int field would refuse 1e6
-    atol: float | None = None
-    rtol: float | None = None
+    atol: Any = None  # a number, or a dict
+    rtol: Any = None
     max_seconds: float | None = None
     strategy: Any = None
     gradient: bool = False
+    derivatives: Any = None
+    common: bool = False
     surrogate: Any = None
     vary: dict[str, Any] = field(default_factory=dict)
     seed: int | None = None

@@ -27,6 +27,8 @@ _PASSED_ON = (
     "rtol",
     "max_seconds",
     "gradient",
+    "derivatives",
+    "common",
     "vary",
     "seed",
     "device",

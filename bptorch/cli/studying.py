@@ -26,7 +26,17 @@ DEFAULT_SIZES = (1_500, 6_000, 24_000, 96_000)
 KINDS = ("convergence", "table", "tree", "suite")
 SCALES = ("quick", "paper")
 CASE_KEYS = ("label", "problem", "strategy", "sizes", "paper_sizes", "paper")
-_NOT_FOR_STUDIES = ("points", "atol", "rtol", "max_seconds", "gradient", "checkpoint", "vary")
+_NOT_FOR_STUDIES = (
+    "points",
+    "atol",
+    "rtol",
+    "max_seconds",
+    "gradient",
+    "checkpoint",
+    "vary",
+    "derivatives",
+    "common",
+)
 
 
 def run_study(

@@ -24,6 +24,8 @@ _PASSED_ON = ("trees", "atol", "rtol", "max_seconds", "device", "dtype", "worker
 _NOT_FOR_SUITES = (
     "problem", "file", "points", "x", "t", "gradient", "surrogate", "checkpoint", "runs", "scale",
     "vary",
+    "derivatives",
+    "common",
 )  # fmt: skip
 
 

@@ -54,6 +54,8 @@ _RECORDS: dict[str, type] = {
     "levels": Moments,
     "steps": Moments,
     "bounds": Moments,
+    "bumps": Moments,
+    "derived": dict,
 }
 
 
@@ -81,6 +83,8 @@ def _decoded(record: type | None, value: Any) -> Any:
         return (
             np.frombuffer(base64.b64decode(value["float64"]), "<f8").reshape(value["shape"]).copy()
         )
+    if record is dict:
+        return {name: _decoded(Summary, entry) for name, entry in value.items()}
     return record(**{name: _decoded(_RECORDS.get(name), entry) for name, entry in value.items()})
 
 

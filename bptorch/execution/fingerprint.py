@@ -55,10 +55,11 @@ class Fingerprint(NamedTuple):
     epsilon: float
 
 
-def fingerprint(call: Call, strategy: Any) -> Fingerprint:
-    """The fingerprint of a call, whose strategy is given as plain data."""
+def fingerprint(call: Call, strategy: Any, options: Mapping[str, Any]) -> Fingerprint:
+    """The fingerprint of a call, with its strategy and any further options as plain data."""
     epsilon = torch.finfo(call.points.x.dtype).eps
-    return Fingerprint(call.seed, _identity(call, strategy), _probes(call), epsilon)
+    identity = _identity(call, strategy) | {name: each for name, each in options.items() if each}
+    return Fingerprint(call.seed, identity, _probes(call), epsilon)
 
 
 class _OfProblem(NamedTuple):

@@ -3,20 +3,23 @@
 import dataclasses
 import functools
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from bptorch.derivatives.differences import Differences
+from bptorch.derivatives.pathwise import Pathwise
 from bptorch.execution.schedule import Piece, Round, Schedule, Task
 from bptorch.expressions.alarms import checked_at_the_end
 from bptorch.expressions.calculus import gradient, tracking
-from bptorch.paths.indexing import where_true
+from bptorch.paths.indexing import join, where_true
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.noise import Noise, Purpose
 from bptorch.paths.sharing import SharedMoves
 from bptorch.paths.tally import Tally
+from bptorch.paths.tape import Tape
 from bptorch.problems.model import Model
 from bptorch.problems.points import Points
 from bptorch.settings import TorchMode
@@ -29,7 +32,12 @@ from bptorch.strategies.plan import Plan
 
 @dataclass(frozen=True)
 class Job:
-    """All that a worker needs to compute any batch of a plan."""
+    """All that a worker needs to compute any batch of a plan.
+
+    Attributes:
+        derivatives: the estimator of each that has samples of its own.
+        is_common: whether all the points draw the same random numbers.
+    """
 
     model: Model
     plan: Plan
@@ -38,12 +46,15 @@ class Job:
     seed: int
     mode: TorchMode
     purpose: Purpose = Purpose.SAMPLES
+    derivatives: Mapping[str, Differences | Pathwise] = dataclasses.field(default_factory=dict)
+    is_common: bool = False
 
     @property
     def schedule(self) -> Schedule:
         """How its trees are cut into tasks and batches."""
         plan = self.plan
-        return Schedule(len(self.points), plan.batch, plan.first_round, plan.run, plan.least_round)
+        sizes = plan.batch, plan.first_round, plan.run, plan.least_round
+        return Schedule(len(self.points), *sizes, self.is_common)
 
     def rounds(self, goal: Goal, number: int = 0, done: int = 0) -> Iterator[Round]:
         """The rounds towards a goal, after `number` of them with `done` trees."""
@@ -68,7 +79,8 @@ class Job:
     @property
     def _leanest_mode(self) -> TorchMode:
         """Inference mode saves an eighth of the overhead. A user's code might keep its tensors."""
-        if not self.points.x.is_cpu:
+        has_graph = any(isinstance(each, Pathwise) for each in self.derivatives.values())
+        if has_graph or not self.points.x.is_cpu:
             return self.mode
         strategy = self.plan.strategy
         parts = strategy, getattr(strategy, "lifetime", None) or strategy
@@ -79,30 +91,61 @@ class Job:
         )
 
     def means(self, piece: Piece) -> tuple[Tensor, Tensor | None]:
-        """One batch's `u` as `(points, unknowns)`, and its `Du`, in this thread's grad mode."""
-        samples = [self._sample(batch, with_bias=False) for batch in self._batches(piece)]
-        u = torch.stack([each.value.mean((1, 2)) for each in samples], 1)
-        Du = [each.gradient.mean(1) for each in samples if each.gradient is not None]
-        return u, torch.stack(Du, 1) if Du else None
+        """One batch's `u` as `(points, groups, unknowns)`, and its `Du`, in this thread's grad mode."""
+        u, Du = [], []
+        for _, batches in self._batches(piece):
+            samples = [self._sample(batch, with_bias=False) for batch in batches]
+            u.append(torch.stack([each.value.mean(2) for each in samples], 2))
+            gradients = [each.gradient for each in samples if each.gradient is not None]
+            Du += [torch.stack(gradients, 2)] if gradients else []
+        return join(u), join(Du) if Du else None
 
     def _summary(self, piece: Piece) -> Summary:
-        samples, tally = [], Tally(self.points.x)
-        for batch in self._batches(piece):
-            samples.append(self._sample(batch, with_bias=True))
-            tally.add(batch.kernel.tally)
-        return Summary.of(samples, piece.group, extremes_to_keep(len(self.points)), tally)
+        summaries, keep = [], extremes_to_keep(len(self.points))
+        sampler = functools.partial(self._sample, with_bias=True)
+        for rows, batches in self._batches(piece):
+            samples, tally, derived = [*map(sampler, batches)], Tally(self.points.x), {}
+            for name, estimator in self.derivatives.items():
+                columns = [
+                    estimator.sample(sampler, self._aside(each, piece), rows) for each in batches
+                ]
+                pieces = (Summary.of_columns(each, keep) for each in zip(*columns, strict=True))
+                derived[name] = functools.reduce(Summary.merge, pieces)
+            for batch in batches:
+                tally.add(batch.kernel.tally)
+            summary = Summary.of(samples, piece.group, keep, tally)
+            summaries.append(dataclasses.replace(summary, derived=derived or None))
+        return Summary.side_by_side(summaries)
 
-    def _batches(self, piece: Piece) -> list[Batch]:
-        """The piece's batch for each unknown, on a stream that only its variants share."""
-        points = self.points[piece.start : piece.stop]
-        key = (*piece.key, self.plan.stream) if self.plan.stream else piece.key
-        batches, shared = [], SharedMoves() if self.model.variants > 1 else None
-        for unknown in self.model.unknowns:
-            own = unknown % self.model.per_variant
-            noise = Noise(self.seed, (self.purpose, *key, own), points.x)
-            kernel = Kernel(self.model, noise, points.x, shared=shared)
-            batches.append(Batch(kernel, unknown, points, piece.groups, piece.group, self.gradient))
-        return batches
+    def _batches(self, piece: Piece) -> Iterator[tuple[slice, list[Batch]]]:
+        """The piece's batch for each unknown, with the rows of its points; or one for each point."""
+        tapes = [Tape() for _ in self.model.unknowns]
+        width = 1 if self.is_common else piece.stop - piece.start
+        for first in range(piece.start, piece.stop, width):
+            rows = slice(first, first + width)
+            points, batches = self.points[rows], []
+            shared = SharedMoves() if self.model.variants > 1 else None
+            for unknown, tape in enumerate(tapes):
+                own = tape.rewound() if self.is_common else None
+                kernel = Kernel(
+                    self.model, self._noise(piece, unknown), points.x, shared=shared, tape=own
+                )
+                batches.append(
+                    Batch(kernel, unknown, points, piece.groups, piece.group, self.gradient)
+                )
+            yield rows, batches
+
+    def _noise(self, piece: Piece, unknown: int, *more: int) -> Noise:
+        """A stream that only the unknown's variants share."""
+        key = (*piece.key, self.plan.stream) if self.plan.stream or more else piece.key
+        own = unknown % self.model.per_variant
+        return Noise(self.seed, (self.purpose, *key, own, *more), self.points.x)
+
+    def _aside(self, batch: Batch, piece: Piece) -> Batch:
+        """The batch on the stream of its derivatives."""
+        kernel = batch.kernel.on(self.model)
+        kernel.noise = self._noise(piece, batch.unknown, 0)
+        return dataclasses.replace(batch, kernel=kernel)
 
     def _sample(self, batch: Batch, with_bias: bool) -> Samples:
         samples = self.plan.sample(batch, with_bias)

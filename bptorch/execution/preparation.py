@@ -10,6 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bptorch.derivatives.differences import Differences
+from bptorch.derivatives.lines import Lines
+from bptorch.derivatives.pathwise import Pathwise
+from bptorch.derivatives.request import Request
 from bptorch.diagnostics import features, refusals, resolution, rounding, stepping
 from bptorch.diagnostics.coefficients import require_own_coefficients
 from bptorch.diagnostics.findings import Divergence, Findings, InUse, Unresolved
@@ -54,6 +58,7 @@ class Preparation:
         model: the equations that are sampled. With surrogates they are those of the defect.
         snapshot: of the problem's callables, by which a backward pass knows them again.
         along_path: whether `Du` is to be the derivative of a sample, for want of a gradient weight.
+        request, is_common: the call's derivatives, and whether its points share random numbers.
     """
 
     problem: Problem
@@ -65,6 +70,8 @@ class Preparation:
     survey: Survey
     snapshot: refusals.Snapshot
     along_path: bool
+    request: Request = Request()
+    is_common: bool = False
 
     @property
     def paths(self) -> PilotPaths:
@@ -175,7 +182,15 @@ class Preparation:
     def job(self, plan: Plan) -> Job:
         """The job that runs a plan at the points."""
         mode = TorchMode.current(self.points.x.device)
-        return Job(self.model, plan, self.points, self.gradient, self.seed, mode)
+        derivatives: dict[str, Differences | Pathwise] = {}
+        for name, share, rate in plan.bumps:
+            lines = Lines(self.request, self.paths, share)
+            is_pathwise = name in self.request.along_path and plan.strategy.differentiable
+            derivatives[name] = (
+                Pathwise.of(name, lines, plan) if is_pathwise else Differences.of(name, lines, rate)
+            )
+        arguments = self.model, plan, self.points, self.gradient, self.seed, mode
+        return Job(*arguments, derivatives=derivatives, is_common=self.is_common)
 
     def job_of_labels(self, strategy: Strategy, trees: int) -> Job:
         """That of so many trees a point, which need no error bar."""

@@ -58,7 +58,8 @@ class Piece(NamedTuple):
 class Schedule:
     """The cut for `points` points, with `capacity` trees to a batch.
 
-    `first_round`, `run` and `least_round` are as in `Plan`.
+    `first_round`, `run` and `least_round` are as in `Plan`. If the random numbers are common to
+    the points, a piece has them all, and makes a batch for each.
     """
 
     points: int
@@ -66,6 +67,12 @@ class Schedule:
     first_round: int = 0
     run: int = 0
     least_round: int = 0
+    is_common: bool = False
+
+    @property
+    def _sharing(self) -> int:
+        """The points that may share a batch."""
+        return 1 if self.is_common else self.points
 
     def rounds(
         self,
@@ -76,18 +83,18 @@ class Schedule:
         done: int = 0,
     ) -> Iterator[Round]:
         """The rounds up to `limit` trees. If the run `may_stop` sooner they start small."""
-        full = max(SHORT_ROUND, self.capacity // self.points)
+        full = max(SHORT_ROUND, self.capacity // self._sharing)
         while limit is None or done < limit:
             if may_stop or limit is None or self.first_round:
                 in_all = max(FIRST_ROUND, self.least_round)
-                first = self.first_round or max(FIRST_ROUND_PER_POINT, in_all // self.points)
+                first = self.first_round or max(FIRST_ROUND_PER_POINT, in_all // self._sharing)
                 size = min(full, max(first, done))
                 likely_trees = max(3 * done, size, self.run)
             else:
                 # Rounds double at most, so that a run that is cut short has most of its work.
-                first = max(SHORT_ROUND, SMALL_RUN // self.points)
+                first = max(SHORT_ROUND, SMALL_RUN // self._sharing)
                 size = min(self._fixed_round(limit, full), max(first, done))
-                size = max(size, self.least_round // self.points)
+                size = max(size, self.least_round // self._sharing)
                 likely_trees = limit
             group = self._group(group_size, likely_trees)
             grown = min(done // GROWTH // full * full, MOST_BATCHES * self.capacity)
@@ -102,7 +109,7 @@ class Schedule:
 
     def _fixed_round(self, limit: int, full: int) -> int:
         """A few rounds at least, for several cores; and with many points, long ones."""
-        for_cores = max(SHORT_ROUND, SMALL_RUN // self.points, power_of_two(limit / 4))
+        for_cores = max(SHORT_ROUND, SMALL_RUN // self._sharing, power_of_two(limit / 4))
         for_merging = min(LONG_ROUND, self.capacity, power_of_two(limit / 16))
         return max(min(full, for_cores), for_merging)
 
@@ -116,7 +123,8 @@ class Schedule:
         """The points of one batch, and its groups at each."""
         batches = max(1, (round.trees + self.capacity // 2) // self.capacity)
         groups = math.ceil(round.trees // round.group / batches)
-        return max(1, self.capacity // (groups * round.group)), groups
+        width = self.points if self.is_common else self.capacity // (groups * round.group)
+        return max(1, width), groups
 
     def tasks(self, round: Round, first_point: int = 0) -> list[Task]:
         """The round's tasks from a point on, in the order of their points."""

@@ -241,6 +241,27 @@ def matvec(matrix: Field, vector: Field) -> Field:
     return _folded(node("matvec", matrix, vector, shape=matrix.shape[:1]))
 
 
+def interp(*args: Field) -> Field:
+    """From one or two arguments, then their knots, then the table."""
+    if len(args) not in (3, 5):
+        raise ProblemError("Write interp(x, xs, ys), or interp(t, x, ts, xs, table).")
+    points, knots, table = args[: len(args) // 2], args[len(args) // 2 : -1], args[-1]
+    if any(each.varies for each in (*knots, table)):
+        raise ProblemError("In interp(), the knots and the table must not depend on t or x.")
+    if not all(len(each.shape) == 1 and each.shape[0] > 1 for each in knots):
+        raise ProblemError("In interp(), the knots must be lists of at least two numbers.")
+    if table.shape != (wanted := tuple(each.shape[0] for each in knots)):
+        raise ProblemError(
+            f"In interp(), the table has the shape {table.shape}, and its knots need {wanted}. "
+            "It has a row for each knot of the first argument."
+        )
+    if any(each.op == "constant" and not (each.data.diff() > 0).all() for each in knots):
+        raise ProblemError("In interp(), the knots must rise. Sort them, and the table with them.")
+    shape = common_shape(each.shape for each in points)
+    aligned = (_aligned(each, shape) for each in points)
+    return _folded(node("interp", *aligned, *knots, table, shape=shape))
+
+
 def substitute(
     field: Field,
     replace: Callable[[Field], Field],
@@ -269,6 +290,8 @@ def substitute(
             built[old] = apply("^", args[0], constant(old.data))
         elif old.op == "stack":
             built[old] = stack(list(args))
+        elif old.op == "interp":
+            built[old] = interp(*args)
         elif old.op == "matvec":
             built[old] = matvec(*args)
         elif old.op in ("call", "slice"):

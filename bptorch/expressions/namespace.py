@@ -90,6 +90,13 @@ class Namespace:
         for name in self._params:
             self._lookup(name)
 
+    def param(self, name: str) -> Function | None:
+        """`None` if it reads an unknown."""
+        value = self._lookup(normalise(name))
+        return (
+            None if polynomials.has_unknowns(value) else Function(name, polynomials.as_field(value))
+        )
+
     @property
     def _names(self) -> list[str]:
         return list({**self._values, **self._params})

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bptorch.expressions.interpolation import interpolated
+
 
 def _indicator(compare: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor, Tensor], Tensor]:
     return lambda a, b: compare(a, b).to(a.dtype)
@@ -62,6 +64,7 @@ _WITH_DATA: dict[str, Callable[..., Any]] = {
     "lift": lambda axes, a: a[(..., *[None] * axes)],
     "stack": _stacked,
     "matvec": _matrix_times_vector,
+    "interp": lambda _, *args: interpolated(*args),
     "call": lambda function, *args: function(*args),
 }
 

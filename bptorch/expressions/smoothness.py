@@ -31,7 +31,7 @@ _SMOOTH = """add radd sub rsub subtract mul rmul multiply neg negative pos squar
     concatenate stack hstack column_stack view reshape flatten unflatten squeeze unsqueeze expand
     expand_as view_as reshape_as repeat tile roll flip t transpose permute adjoint diag diag_embed
     diagonal contiguous clone to type_as float double broadcast_tensors broadcast_to where dropout
-    requires_grad alias copy to_copy slice unsafe_view native_layer_norm split_with_sizes"""
+    diff requires_grad alias copy to_copy slice unsafe_view native_layer_norm split_with_sizes"""
 _BENDS = "elu celu softsign"  # one continuous derivative
 _KINKS = """abs absolute relu relu6 leaky_relu prelu selu hardtanh hardsigmoid hardswish softshrink
     clamp clamp_min clamp_max clip maximum minimum fmax fmin max min amax amin sort topk median"""

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from bptorch.errors import ProblemError
-from bptorch.expressions.field import ONE, ZERO, Field, apply, constant
+from bptorch.expressions.field import ONE, ZERO, Field, apply, constant, interp
 from bptorch.expressions.field import matvec as matrix_times_vector
 from bptorch.expressions.field import reduce as over_coordinates
 from bptorch.expressions.operations import FUNCTIONS, REDUCTIONS
@@ -79,6 +79,7 @@ WORDS = {
     "min": Word(functools.partial(_extreme, "min"), 1, MANY),
     "dot": Word(_dot, 2, 2),
     "where": Word(functools.partial(apply, "where"), 3, 3),
+    "interp": Word(interp, 3, 5),
     "arange": Word(lambda length: length),  # the evaluator makes it, and counts its work
 }
 _INVERTED = ("sin", "cos", "tan", "sinh", "cosh", "tanh")

@@ -6,6 +6,7 @@ from typing import Any
 
 from bptorch.errors import ProblemError, brief, unknown_name
 from bptorch.files.plain_yaml import parse_mapping, read_text
+from bptorch.files.tables import with_tables
 from bptorch.problems.data import build, changed, checked
 from bptorch.problems.problem import Problem
 
@@ -38,4 +39,4 @@ def read(name_or_path: str | os.PathLike[str]) -> dict[str, Any]:
         path = CONF / "problem" / f"{name_or_path.lower()}.yaml"
     elif len(path.parts) == 1 and not path.suffix and not os.path.exists(path):
         raise unknown_name("problem", str(path), shipped())
-    return checked(parse_mapping(read_text(path), path))
+    return with_tables(checked(parse_mapping(read_text(path), path)), path.parent)

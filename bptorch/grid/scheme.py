@@ -78,12 +78,7 @@ class Scheme:
     @functools.cached_property
     def reads_t(self) -> bool:
         """Whether the equations change in time."""
-        return any(map(_moves_with_t, self.model.equations)) or any(
-            function.reads_t
-            for each in self.model.equations
-            for function in each.all_functions()
-            if function not in (each.terminal, *each.functions_of_dates())
-        )
+        return any(each.changes_in_time for each in self.model.equations)
 
     @functools.cached_property
     def work_of_step(self) -> float:

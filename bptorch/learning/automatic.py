@@ -102,9 +102,8 @@ class Learner:
         if self._patience is not None:
             return self._patience
         model = self._prepared.model
-        if (model.has_dates or not model.is_exact) and all(
-            f.is_linear for f in nonlinearities(model)
-        ):
+        is_rough = model.has_dates or not model.is_exact or self._prepared.request.sampled
+        if is_rough and all(f.is_linear for f in nonlinearities(model)):
             return constants.PATIENCE_WITH_STEPS
         return min(
             constants.PATIENCE_WITH_GRID.get(model.dim, math.inf), constants.PATIENCE_WITH_TREES

@@ -36,6 +36,7 @@ from bptorch.paths.spare import Families
 from bptorch.paths.step_noise import Resolution, StepNoise
 from bptorch.paths.stretches import COLUMNS
 from bptorch.paths.tally import MOVE_OVERHEAD, OPERATION_OVERHEAD, Tally, particle_size
+from bptorch.paths.tape import Tape
 from bptorch.paths.walk import Walk
 from bptorch.paths.walls import Draws, Walls
 from bptorch.problems.dates import Dates
@@ -61,17 +62,17 @@ class Kernel:
         like: Tensor,
         resolution: Resolution = Resolution(),  # noqa: B008
         shared: SharedMoves | None = None,
+        tape: Tape | None = None,
     ) -> None:
-        self._shared = shared
+        self._shared, self._tape = shared, tape
         self.model = model
         self.noise = noise
         self.tally = Tally(like)
         self._resolution = resolution
-        self._choices: list[Tensor] = []
 
     def with_steps(self, halvings: int) -> "Kernel":
         """A kernel on a fresh stream, whose steps are halved so often."""
-        return self._another(self.noise.seed(), Resolution(halvings))
+        return self._another(self.noise.seed(), Resolution(halvings), self._tape)
 
     def twins(self, halvings: int) -> tuple["Kernel", "Kernel"]:
         """Kernels with `halvings` and `halvings - 1`, on the same Brownian paths.
@@ -79,10 +80,9 @@ class Kernel:
         Run the fine one first: the coarse one replays its choices.
         """
         seed = self.noise.seed()
-        fine = self._another(seed, Resolution(halvings, "fine"))
-        coarse = self._another(seed, Resolution(halvings - 1, "coarse"))
-        coarse._choices = fine._choices
-        return fine, coarse
+        tape = self._tape or Tape()
+        coarse = self._another(seed, Resolution(halvings - 1, "coarse"), dataclasses.replace(tape))
+        return self._another(seed, Resolution(halvings, "fine"), tape), coarse
 
     def on(self, model: Model) -> "Kernel":
         """The same kernel, with its stream and its tally, for another model."""
@@ -90,20 +90,16 @@ class Kernel:
         result.model = model
         return result
 
-    def _another(self, seed: int, resolution: Resolution) -> "Kernel":
+    def _another(self, seed: int, resolution: Resolution, tape: Tape | None) -> "Kernel":
         like = self.tally.like
-        return Kernel(self.model, Noise(seed, (), like), like, resolution, self._shared)
+        return Kernel(self.model, Noise(seed, (), like), like, resolution, self._shared, tape)
 
     def chosen(self, rates: Tensor) -> Tensor:
-        """Rates of sampling that depend on the paths. A coarse twin gets those of the fine one.
+        """Rates of sampling that depend on the paths. With a tape, they are those on it.
 
-        Any rates leave an estimate unbiased, and with the same ones twins grow the same trees.
+        Any rates leave an estimate unbiased, and with the same ones, twins grow the same trees.
         """
-        if self._resolution.twin == "coarse":
-            return self._choices.pop(0)
-        if self._resolution.twin:
-            self._choices.append(rates)
-        return rates
+        return self._tape.chosen(rates) if self._tape else rates
 
     def place(self, points: Points) -> Place:
         """The points as `(t, x)`."""

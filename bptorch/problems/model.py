@@ -213,6 +213,13 @@ class Equation:
         return in_terms if self.nonpolynomial is None else in_terms | self.nonpolynomial.reads
 
     @property
+    def changes_in_time(self) -> bool:
+        """Whether anything but its dates may."""
+        on_dates = self.terminal, *self.functions_of_dates()
+        others = (each for each in self.all_functions() if each not in on_dates)
+        return self.diffusion.is_users or any(each.reads_t for each in others)
+
+    @property
     def has_callables(self) -> bool:
         """Whether evaluating it may run a user's code."""
         return self.diffusion.is_users or any(f.has_callables for f in self.all_functions())

@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -220,6 +221,23 @@ def model_of(problem: Problem) -> Model:
 def given_terminal(problem: Problem, unknown: int) -> Function:
     """`g`, without what happens at `T`."""
     return problem._terminal[unknown % len(problem._terminal)]
+
+
+def fixed_param(problem: Problem, name: str) -> np.ndarray:
+    """The value of a param that is a number, a vector or a matrix."""
+    names = problem._setting()[2]
+    function = names.param(name)
+    if function is None or function.field.varies:
+        raise ProblemError(
+            f"There is no derivative in {name}, which is a function. Give it a factor that is a "
+            "param, and ask for the derivative in that."
+        )
+    return function.constant(names.x0).detach().numpy()
+
+
+def x0_of(problem: Problem) -> Function:
+    """`x0`, compiled."""
+    return problem._x0
 
 
 def has_exercise(problem: Problem) -> bool:

@@ -1,5 +1,6 @@
 """A surrogate `v(t, x)` for `u`: the user's callable, with its derivatives."""
 
+import copy
 import itertools
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -16,7 +17,7 @@ from bptorch.expressions.calculus import gradient, gradients, pull_back, trackin
 from bptorch.expressions.callables import UserCall, warn_of_order
 from bptorch.expressions.function import Normals, require_finite
 from bptorch.problems.domain import Boundary
-from bptorch.problems.model import Model
+from bptorch.problems.model import Equation, Model
 
 # Each direction of the Hessian's trace costs a backward pass. Up to this dimension all are taken;
 # beyond it, a few random ones cost less than the variance that they add.
@@ -92,6 +93,13 @@ class Surrogate:
         self.diffusion = diffusion
         self.kink: str | None = None
         self.is_steep = False
+
+    def under(self, equation: Equation) -> "Surrogate":
+        """The same function, for an equation with other paths."""
+        result = copy.copy(self)
+        result.diffusion, result.jumps = equation.diffusion, equation.jumps
+        result.boundary = equation.boundary
+        return result
 
     @property
     def needs_pairs(self) -> bool:

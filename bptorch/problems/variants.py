@@ -110,10 +110,10 @@ def _motion(equation: Equation) -> Hashable:
     functions += equation.functions_of_boundary() + equation.functions_of_dates()
     dates = equation.dates and (equation.dates.times.tobytes(), equation.dates.programme.tobytes())
     domain = equation.boundary and json.dumps(equation.boundary.geometry.as_data())
-    return equation.name, domain, dates, *(_with_users_callables(each.field) for each in functions)
+    return equation.name, domain, dates, *(with_users_callables(each.field) for each in functions)
 
 
-def _with_users_callables(field: Field) -> Field:
+def with_users_callables(field: Field) -> Field:
     """Each variant has wrappers of its own around those, which would tell them apart."""
 
     def unwrapped(node: Field, args: tuple[Field, ...]) -> Field | None:

@@ -17,16 +17,18 @@ from bptorch.execution.schedule import Round, Task
 from bptorch.learning.solution import Solution
 from bptorch.paths.tally import particle_size
 from bptorch.solver.decide import Pace, Standing
+from bptorch.solver.judging import Verdicts
 from bptorch.solver.standing import Outlook
 from bptorch.solver.timing import Timing
 from bptorch.statistics.goal import Goal
 from bptorch.statistics.summary import Summary
-from bptorch.statistics.verdict import LEAST_GROUPS, judge
+from bptorch.statistics.verdict import LEAST_GROUPS
 from bptorch.strategies.plan import Change, Plan
 from bptorch.strategies.sizing import FEWEST_GROUPS
 from bptorch.strategies.steps.tuning import LIKELY
 
 IN_REACH = 5  # halvings of the steps, beyond which a run does not try to resolve a scale
+MOST_NARROWINGS = 6  # of the bumps of derivatives
 ENOUGH_TREES = 256  # at all the points together, for an error bar that is seldom flagged
 #: An attempt's own pace is believed once it has sampled for the first share of the time left, and
 #: merged so many tasks that those in flight no longer distort it; or else after the second share.
@@ -61,7 +63,7 @@ class Attempt:
 
     def __post_init__(self) -> None:
         self._tasks, self._sampled_trees, self._sampled_seconds = 0, 0.0, 0.0  # in this call
-        self._outlook: tuple[Summary, Outlook] | None = None
+        self._outlook: tuple[Verdicts, Outlook] | None = None
         self._standing: tuple[Summary | None, Standing] | None = None
 
     @property
@@ -140,13 +142,21 @@ class Attempt:
 
     # How it stands
 
+    def verdicts(self, summary: Summary) -> Verdicts:
+        """Those on one of its summaries."""
+        return self._judged(summary)[0]
+
     def outlook(self, summary: Summary) -> Outlook:
-        """The verdict on one of its summaries, and what that means for the goal."""
-        if self._outlook is None or self._outlook[0] is not summary:
-            findings = self.findings.of_first(summary.points)
-            verdict = judge(summary, findings, self.goal.tolerance, self.plan.ladder_of_steps)
-            self._outlook = summary, Outlook(verdict, self.goal, summary.trees, self._work(summary))
-        return self._outlook[1]
+        """What they mean for the goal."""
+        return self._judged(summary)[1]
+
+    def _judged(self, summary: Summary) -> tuple[Verdicts, Outlook]:
+        if self._outlook is None or self._outlook[0].summary is not summary:
+            verdicts = Verdicts(self.prepared, self.job, self.findings, self.goal, summary)
+            with np.errstate(all="ignore"):
+                outlook = Outlook(*verdicts.together(), summary.trees, self._work(summary))
+            self._outlook = verdicts, outlook
+        return self._outlook
 
     def _work(self, summary: Summary) -> float:
         return summary.work * particle_size(self.job.model.dim)
@@ -170,12 +180,18 @@ class Attempt:
         standing = Standing(
             plan.stage,
             work_left=math.inf if self.findings.diverges.any() else plan.rough_work,
-            refinements=sum(change in ("levels", "steps") for change in plan.changes),
+            refinements=sum(change in ("levels", "steps", "bumps") for change in plan.changes),
         )
         if summary is None:
             return standing
         standing = standing._replace(trees=summary.trees, work=self._work(summary), reached=1.0)
-        is_settled = not (goal.is_open_ended or goal.max_seconds or summary.levels or summary.steps)
+        is_settled = not (
+            goal.is_open_ended
+            or goal.max_seconds
+            or summary.levels
+            or summary.steps
+            or summary.derived
+        )
         if is_settled and summary.trees < (goal.trees or 0):
             return standing  # no verdict could change its course, and at many points one is dear
         outlook = self.outlook(summary)
@@ -197,7 +213,9 @@ class Attempt:
         is_in_reach = bool(summary.steps) and self.findings.unresolved.halvings_short <= IN_REACH
         steps = if_there_is_room("steps", is_in_reach and outlook.needs_shorter_steps)
         loose = if_there_is_room("levels", bool(summary.levels) and outlook.has_loose_bound)
-        return standing._replace(too_biased=levels or steps, loosely_bounded=loose)
+        has_room = plan.changes.count("bumps") < MOST_NARROWINGS
+        bumps = if_there_is_room("bumps", has_room and bool(self.verdicts(summary).too_wide()))
+        return standing._replace(too_biased=bumps or levels or steps, loosely_bounded=loose)
 
     # The clock
 
@@ -241,6 +259,9 @@ class Attempt:
     def under(self, plan: Plan) -> "Attempt":
         """A fresh attempt with a changed plan."""
         job, findings = dataclasses.replace(self.job, plan=plan), self.findings
+        if plan.bumps != self.plan.bumps:
+            with job.mode.without_grad():
+                job = self.prepared.job(plan)
         if plan.strategy is not self.plan.strategy or plan.steps != self.plan.steps:
             shares = plan.strategy.shares_of_terms(self.prepared.survey)
             with job.mode.without_grad():

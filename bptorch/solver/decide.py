@@ -20,6 +20,11 @@ LEAST_SECONDS = 1.5  # in which training is of any use
 FASTEST = 6 * NUMBERS_PER_SECOND  # the pace of a few cores
 BETTER = 2  # the factor by which one attempt's loss must beat another's
 HOPELESS = 4  # a retrained network whose loss is so many times another's is trained no further
+_TOO_BIASED = {
+    "levels": "its last level left too much bias",
+    "steps": "its steps were too long",
+    "bumps": "the differences of a derivative were too wide",
+}
 
 
 class Ending(enum.Enum):
@@ -215,8 +220,7 @@ def _finer(now: Standing, budget: Budget) -> Replan | None:
     may_start_again = budget.has_tolerance or now.refinements < REFINEMENTS[not is_short]
     if not (ladder and may_start_again and budget.seconds_left > BETTER * now.seconds):
         return None
-    why = "its steps were too long" if ladder == "steps" else "its last level left too much bias"
-    return Replan(ladder, why, run=now.trees if now.ending else 0)
+    return Replan(ladder, _TOO_BIASED[ladder], run=now.trees if now.ending else 0)
 
 
 def _train(now: Standing, history: History, budget: Budget) -> Train | None:

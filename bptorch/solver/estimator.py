@@ -1,10 +1,11 @@
 """`estimate`: the solution of a problem at some points, with an error bar."""
 
+import dataclasses
 import functools
 import math
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -12,11 +13,19 @@ import torch
 from torch import Tensor
 
 from bptorch import halting
-from bptorch.autodiff.replay import Derivatives, Inputs
-from bptorch.errors import ReliabilityWarning, whole_number, within_memory
+from bptorch.autodiff.replay import Backward, Inputs
+from bptorch.derivatives.request import Request
+from bptorch.errors import (
+    ProblemError,
+    ReliabilityWarning,
+    brief,
+    positive_number,
+    whole_number,
+    within_memory,
+)
 from bptorch.execution.checkpoint import Checkpoint
 from bptorch.execution.fingerprint import fingerprint
-from bptorch.execution.preparation import Preparation, checked_seed, is_small_call, prepare
+from bptorch.execution.preparation import Preparation, checked_seed, is_small_call
 from bptorch.execution.progress import Progress
 from bptorch.execution.remote import as_executor
 from bptorch.execution.threads import Threads
@@ -29,6 +38,7 @@ from bptorch.settings import refuse_transforms
 from bptorch.solver.attempt import Attempt
 from bptorch.solver.decide import Ending
 from bptorch.solver.loop import Loop, with_grace
+from bptorch.solver.methods import prepared_for
 from bptorch.solver.planning import Planner
 from bptorch.solver.results import Interrupted, Question, by_variant, conclude, left_unanswered
 from bptorch.solver.timing import time_of_steps
@@ -45,13 +55,15 @@ def estimate(
     t: Any = 0.0,
     *,
     trees: float | None = None,
-    atol: float | None = None,
-    rtol: float | None = None,
+    atol: float | Mapping[str, float] | None = None,
+    rtol: float | Mapping[str, float] | None = None,
     max_seconds: float | None = None,
     strategy: Strategy | str | dict[str, Any] = "auto",
     gradient: bool = False,
+    derivatives: Sequence[str] | None = None,
     surrogate: Callable[[Tensor, Tensor], Tensor] | dict[str, Any] | None = None,
     vary: Mapping[str, Any] | None = None,
+    common: bool = False,
     seed: int | None = None,
     device: torch.device | str | None = None,
     dtype: torch.dtype | str | None = None,
@@ -72,14 +84,18 @@ def estimate(
         t: times in `[0, T]`, broadcast against the points.
         trees: trees per point.
         atol, rtol: stop once every `stderr + bias` is trusted, and at most
-            `max(atol, rtol * |value|)`.
+            `max(atol, rtol * |value|)`. A number is the value's tolerance. A dict has the keys
+            "value" and the names of derivatives, and holds for each of their entries.
         max_seconds: stop after this long, the pilot and any training included.
         strategy: a `Strategy`, or the lower-case name of one.
-        gradient: estimate `Du` too.
+        gradient: estimate `Du` too. That is the derivative "x".
+        derivatives: any of "x", "xx" for the Hessian, "t", and the names of params. Each is in the
+            result's `derivatives`, with an error bar of its own.
         surrogate: a smooth approximation `v(t, x)` of `u`. Only `u - v` is then sampled.
         vary: values for some of the problem's params, as in `{"K": [80, 100, 120]}`. The result
             has a leading axis for them. They share their random numbers, and paths that they do not
             move.
+        common: whether the points share their random numbers, so that their differences are sharp.
         seed: fixes the result, whatever runs it; by default drawn from torch's global generator.
         device, dtype: by default those of `x` if it is a tensor, else torch's defaults.
         workers: threads to run on; by default torch's thread count, or one on a GPU.
@@ -95,25 +111,25 @@ def estimate(
         ReliabilityWarning: if an error bar cannot be trusted, or the run fell short of its goal.
     """
     refuse_transforms()
-    goal = Goal.of(trees, atol, rtol, max_seconds)
-    stopwatch = Stopwatch(goal.max_seconds)
+    stopwatch = Stopwatch(
+        None if max_seconds is None else positive_number("max_seconds", max_seconds)
+    )
+    asked, varied = problem, variants.checked_vary(problem, vary)
+    request = Request.of(problem, derivatives, gradient, varied, at_x0=x is None)
+    problem, goal = request.problem, Goal.of(trees, atol, rtol, max_seconds, request.names)
+    if common not in (True, False):
+        raise ProblemError(f"common must be True or False, not {brief(common)}.")
     strategy = names.resolve(strategy)
     workers = None if workers is None else whole_number("workers", workers)
     executor = as_executor(executor)
     bar = Progress(progress)
     store = None if checkpoint is None else Checkpoint(checkpoint)
-    asked, varied = problem, variants.checked_vary(problem, vary)
-    if varied:
-        each = variants.each_variant(problem, varied)
-        if x is None:
-            variants.require_one_x0(each)
-        problem = variants.as_system(each, varied)
     if store and store.has_first_order_steps:
         problem = with_first_order_steps(problem)
     points, attached_x, shape = query(problem, x, t, placement(x, device, dtype))
     seed = checked_seed(store.seed if store and seed is None else seed)
 
-    question = Question(problem, points, shape, gradient, strategy, seed)
+    question = Question(problem, points, shape, request, strategy, seed)
     is_small, deadline, least_seconds = (
         is_small_call(goal, points),
         with_grace(stopwatch.limit),
@@ -127,19 +143,24 @@ def estimate(
             least_seconds = threads.call(time_of_steps, model_of(problem), points, seed)
         if least_seconds > deadline and not (store and store.content):
             return None
-        prepared = threads.call(prepare, problem, points, gradient, surrogate, seed, is_small)
+        prepared = threads.call(prepared_for, request, problem, points, surrogate, seed, is_small)
+        prepared = dataclasses.replace(prepared, is_common=bool(common))
         if store:
-            store.adopt(threads.call(fingerprint, prepared, describe(strategy)))
+            options = {
+                "choice of derivatives": prepared.request.sampled,
+                "choice of common": common,
+            }
+            store.adopt(threads.call(fingerprint, prepared, describe(strategy), options))
         return prepared, Inputs.of(prepared, attached_x)
 
-    def derivatives(answer: Attempt) -> Derivatives:
+    def backward(answer: Attempt) -> Backward:
         learned = answer.solution
         again = functools.partial(
             estimate, problem, points.x.view(*shape, -1), t, seed=seed,
             strategy=strategy if learned is None else answer.plan.strategy,
             surrogate=surrogate if learned is None else learned,
         )  # fmt: skip
-        return Derivatives(answer.prepared, inputs, answer.job, goal, again, workers)
+        return Backward(answer.prepared, inputs, answer.job, goal, again, workers)
 
     loop, ending = None, Ending.TIME
     with halting.sigterm_as_ctrl_c(), Threads(workers, points.x.device, is_small) as threads:
@@ -155,7 +176,7 @@ def estimate(
                     raise
                 ending = Ending.INTERRUPT
 
-    result, falls_short = conclude(question, loop, ending, derivatives, stopwatch, least_seconds)
+    result, falls_short = conclude(question, loop, ending, backward, stopwatch, least_seconds)
     if not result.trees:
         result = left_unanswered(result, attached_x, has_stored=bool(store and store.content))
     seconds = stopwatch.seconds + (store.seconds if store else 0.0)
@@ -164,6 +185,8 @@ def estimate(
         result = by_variant(result, asked, varied)
     if loop and ending is Ending.INTERRUPT:
         raise Interrupted(result, None if varied else loop.learner.latest)
-    if falls_short or not result.reliable.all():
+    if falls_short or not all(
+        each.reliable.all() for each in (result, *result.derivatives.values())
+    ):
         warnings.warn(" ".join(result.warnings), ReliabilityWarning, stacklevel=3)
     return result

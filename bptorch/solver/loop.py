@@ -7,6 +7,8 @@ from collections.abc import Generator
 from concurrent.futures import Executor
 from typing import Any
 
+import numpy as np
+
 from bptorch import halting
 from bptorch.errors import BptorchError, BudgetError, ProblemError
 from bptorch.execution.checkpoint import Checkpoint
@@ -191,10 +193,13 @@ class Loop:
         assert old is not None
         plan = old.plan.changed(action.change)
         assert plan is not None
+        if action.change == "bumps" and (summary := old.summary()):
+            with np.errstate(all="ignore"):
+                plan = plan.narrowed(old.verdicts(summary).too_wide())
         if action.change == "smaller" and old.timing.per_tree == math.inf:  # too slow to be timed
             while smaller := plan.changed("smaller"):
                 plan = smaller
-        run = action.run or plan.run * (action.change in ("levels", "steps"))
+        run = action.run or plan.run * (action.change in ("levels", "steps", "bumps"))
         attempt = old.under(dataclasses.replace(plan, run=run, first_round=action.first_round))
         attempt.is_hurried |= action.change == "smaller" or bool(action.first_round)
         if action.change == "groups":

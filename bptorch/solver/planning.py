@@ -14,11 +14,12 @@ from bptorch.files.plain_data import describe
 from bptorch.halting import Stopwatch
 from bptorch.learning.solution import Solution
 from bptorch.solver.attempt import Attempt
+from bptorch.solver.methods import with_bumps
 from bptorch.statistics.goal import Goal
 from bptorch.strategies import names
 from bptorch.strategies.base import Strategy
 from bptorch.strategies.guided.strategy import Guided
-from bptorch.strategies.plan import Plan
+from bptorch.strategies.plan import Bump, Plan
 from bptorch.strategies.steps.halvings import Halvings
 from bptorch.strategies.stopping.strategy import Stopping
 from bptorch.strategies.tuner import Tuner
@@ -50,7 +51,8 @@ class Planner:
                 solution,
                 prepared.seed,
             )
-            prepared = threads.call(prepare, *arguments)
+            options = {"request": prepared.request, "is_common": prepared.is_common}
+            prepared = dataclasses.replace(threads.call(prepare, *arguments), **options)  # type: ignore[arg-type]
             asked = asked if isinstance(asked, Stopping) else Guided()
         if prepared.model.has_rights and prepared.surrogates:
             asked = Stopping.in_place_of(asked)
@@ -72,6 +74,9 @@ class Planner:
                 plan = plan.in_batches_of(sized)
         else:
             plan = threads.call(Plan.tuned, asked, tuner, prepared.along_path)
+
+        if not plan.bumps:
+            plan = threads.call(with_bumps, plan, prepared, goal, stopwatch.after_its_share())
 
         # Note what its samples may miss.
         is_late = stopwatch.after_its_share()
@@ -107,6 +112,7 @@ def _from_data(data: Mapping[str, Any], asked: Strategy, tuner: Tuner, along_pat
     goal. So is that of a checkpoint of format 1 or 2, which holds no plan but for its changes.
     """
     fields = {**data, "changes": tuple(data["changes"])}
+    fields["bumps"] = tuple(Bump(*each) for each in data.get("bumps", ()))
     strategy = fields.pop("strategy", None)
     if fields.get("steps"):
         fields["steps"] = Halvings(**fields["steps"] | {"rates": tuple(fields["steps"]["rates"])})

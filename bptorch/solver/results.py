@@ -10,21 +10,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bptorch.autodiff.replay import Derivatives
-from bptorch.execution.preparation import Preparation
+from bptorch.autodiff.replay import Backward
+from bptorch.derivatives.request import GRADIENT, Request
 from bptorch.halting import Stopwatch
 from bptorch.learning.solution import Solution
-from bptorch.problems.geometry import BoxGeometry
 from bptorch.problems.points import Points
 from bptorch.problems.problem import Problem, has_exercise, model_of
 from bptorch.problems.variants import Vary
 from bptorch.solver import story
 from bptorch.solver.attempt import Attempt
 from bptorch.solver.decide import Ending
+from bptorch.solver.judging import Verdicts
 from bptorch.solver.loop import Loop
+from bptorch.statistics.derivative import ARRAYS, Derivative
 from bptorch.statistics.estimate import Estimate
 from bptorch.statistics.summary import Summary
-from bptorch.statistics.verdict import Verdict
 
 AT_HORIZON = (
     "At t = T the solution is the terminal value g itself. Time runs backwards here: for the state "
@@ -51,7 +51,7 @@ class Question:
     problem: Problem
     points: Points
     shape: tuple[int, ...]
-    gradient: bool
+    request: Request
     strategy: Any
     seed: int
 
@@ -60,13 +60,20 @@ class Question:
         model, x = model_of(self.problem), self.points.x
         shape = (*self.shape, len(model.equations)) if model.is_system else self.shape
         u = x.new_full(shape, math.nan)
-        Du = x.new_full((*shape, model.dim), math.nan) if self.gradient else None
+        derivatives = {}
+        for name in self.request.names:
+            blank = x.new_full((*shape, *self.request.shape(name)), math.nan)
+            derivatives[name] = Derivative(
+                blank, blank, blank, torch.zeros_like(blank, dtype=torch.bool)
+            )
+        Du = derivatives[GRADIENT].value if GRADIENT in derivatives else None
         return Estimate(
             value=u,
             stderr=u,
             bias=u,
             gradient=Du,
             gradient_stderr=Du,
+            derivatives=derivatives,
             defect=None,
             tail_index=u,
             reliable=torch.zeros_like(u, dtype=torch.bool),
@@ -82,11 +89,10 @@ class Question:
             t=(model.horizon - self.points.time_left).view(self.shape).clamp_min(0),
         )
 
-    def answered(
-        self, attempt: Attempt, summary: Summary, verdict: Verdict, derivatives: Derivatives
-    ) -> Estimate:
+    def answered(self, attempt: Attempt, verdicts: Verdicts, backward: Backward) -> Estimate:
         """An attempt's estimate, linked to autograd. Points that it has not reached stay NaN."""
         blank, prepared, like = self.unanswered(), attempt.prepared, self.points.x
+        summary, verdict = verdicts.summary, verdicts.value
 
         def tensor(array: np.ndarray) -> Tensor:
             is_flag = array.dtype == bool
@@ -97,14 +103,16 @@ class Question:
         def shaped(values: Tensor) -> Tensor:
             return values.reshape(blank.value.shape + values.shape[2:])
 
-        u, Du, Du_stderr = tensor(verdict.value), None, None
-        if summary.gradient is not None:
-            with attempt.job.mode.without_grad():
-                Dv = prepared.surrogate_gradient(prepared.points)
-            Du = _without_flux(prepared, tensor(summary.gradient.mean) + Dv)
-            reached = Du[: summary.points].cpu().numpy()
-            Du_stderr = shaped(tensor(verdict.gradient_stderr(summary.gradient, reached)))
-        u, Du = derivatives.attach(u, Du, summary.trees)
+        derivatives = {}
+        for name, own in verdicts.of_derivatives().items():
+            arrays = own.value, own.stderr, own.bias.bound, own.reliable
+            parts = (tensor(each).view_as(blank.derivatives[name].value) for each in arrays)
+            groups = (summary.derived or {}).get(name, summary).value.moments.groups
+            derivatives[name] = Derivative(*parts, groups)  # type: ignore[arg-type, call-arg]
+        u, slope = tensor(verdict.value), derivatives.get(GRADIENT)
+        u, Du = backward.attach(u, slope and slope.value.view(*u.shape, -1), summary.trees)
+        if slope and Du is not None:
+            derivatives[GRADIENT] = slope = dataclasses.replace(slope, value=shaped(Du))
 
         half_gap = np.broadcast_to(verdict.bias.half_gap, verdict.value.shape)
         lower, upper = (shaped(tensor(verdict.value + side * half_gap)) for side in (-1, 1))
@@ -114,8 +122,9 @@ class Question:
             value=shaped(u),
             stderr=shaped(tensor(verdict.stderr)),
             bias=shaped(tensor(verdict.bias.bound)),
-            gradient=None if Du is None else shaped(Du),
-            gradient_stderr=Du_stderr,
+            gradient=slope and slope.value,
+            gradient_stderr=slope and slope.stderr,
+            derivatives=derivatives,
             defect=shaped(tensor(summary.value.moments.mean)) if prepared.surrogates else None,
             tail_index=shaped(tensor(verdict.tail_index)),
             reliable=shaped(tensor(verdict.reliable)),
@@ -127,24 +136,11 @@ class Question:
         )
 
 
-def _without_flux(prepared: Preparation, Du: Tensor) -> Tensor:
-    """`Du`, with 0 across each reflecting face that a point lies on. A surrogate's may not be."""
-    x, is_early = prepared.points.x, (prepared.points.time_left > 0)[:, None]
-    on_face = []
-    for boundary in (equation.boundary for equation in prepared.model.equations):
-        box = boundary.geometry if boundary and boundary.reflects else None
-        if isinstance(box, BoxGeometry):
-            on_face.append(((x == box.low.to(x)) | (x == box.high.to(x))) & is_early)
-        else:
-            on_face.append(torch.zeros_like(x, dtype=torch.bool))
-    return Du.masked_fill(torch.stack(on_face, 1), 0.0)
-
-
 def conclude(
     question: Question,
     loop: Loop | None,
     ending: Ending,
-    derivatives: Callable[[Attempt], Derivatives],
+    backward: Callable[[Attempt], Backward],
     stopwatch: Stopwatch,
     least_seconds: float,
 ) -> tuple[Estimate, bool]:
@@ -161,13 +157,15 @@ def conclude(
         ), True
 
     with np.errstate(all="ignore"):
-        outlook = answer.outlook(summary)
-        shortcoming = story.shortcoming(answer, outlook, ending)
-    doubts = outlook.verdict.warnings(is_out_of_time=ending is Ending.TIME)
+        verdicts = answer.verdicts(summary)
+        shortcoming = story.shortcoming(answer, answer.outlook(summary), ending)
+        result = question.answered(answer, verdicts, backward(answer))
+    doubts = verdicts.value.warnings(ending is Ending.TIME)
+    for name, own in verdicts.sampled.items():
+        doubts += own.warnings(ending is Ending.TIME, f" derivative in {name}")
     warnings = filter(None, [*doubts, shortcoming, loop.failure, *_notes(answer, summary)])
     if sum(line.startswith("Attempt") for line in lines) > 1:
         lines.append(f"The answer is that of {story.name(answer)}.")
-    result = question.answered(answer, summary, outlook.verdict, derivatives(answer))
     return dataclasses.replace(result, warnings=tuple(warnings), story=tuple(lines)), bool(
         shortcoming
     )
@@ -185,6 +183,10 @@ def by_variant(result: Estimate, problem: Problem, vary: Vary) -> Estimate:
         return (values if model_of(problem).is_system else values.squeeze(axis + 1)).contiguous()
 
     changes: dict[str, Any] = {name: arranged(getattr(result, name)) for name in _BY_UNKNOWN}
+    changes["derivatives"] = {
+        name: dataclasses.replace(own, **{key: arranged(getattr(own, key)) for key in ARRAYS})  # type: ignore[arg-type]
+        for name, own in result.derivatives.items()
+    }
     changes["bounds"] = result.bounds and tuple(map(arranged, result.bounds))
     x, t = (each.expand(count, *each.shape) for each in (result.x, result.t))
     index = None if result.index is None else result.index.append([result.index] * (count - 1))

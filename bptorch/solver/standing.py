@@ -175,5 +175,7 @@ class Outlook:
 
     def _is_widespread(self, bias: Bias, is_excessive: np.ndarray) -> bool:
         may_converge = ~self.verdict.findings.diverges & np.isfinite(self.verdict.stderr)
+        if self.goal.of_derivatives:  # one that has met its tolerance may sample on for long
+            may_converge &= ~self.is_met
         is_flagged = (bias.clear_ratio > 1) & may_converge
         return bool((is_excessive & may_converge).mean() > EXCEPTIONS or is_flagged.any())

@@ -13,6 +13,7 @@ from bptorch.solver.attempt import Attempt
 from bptorch.solver.decide import Ending
 from bptorch.solver.standing import Outlook
 from bptorch.statistics.table import plus_minus
+from bptorch.statistics.verdict import Verdict
 
 INTERRUPTED = "The run was interrupted."
 
@@ -35,16 +36,13 @@ def of_attempt(attempt: Attempt, outcome: str) -> str:
         what += ", cut down to fit max_seconds"
     found = "no samples"
     if summary is not None:
-        with np.errstate(all="ignore"):
-            outlook = attempt.outlook(summary)
-        found = f"{summary.trees:,} trees, {_result(outlook)}"
+        found = f"{summary.trees:,} trees, {_result(attempt.verdicts(summary).value)}"
     elif attempt.findings.diverges.any():
         found = "no samples, as its series of trees diverges"
     return f"{name(attempt).capitalize()}: {what}, {attempt.seconds:.2g} s, {found}. {outcome}"
 
 
-def _result(outlook: Outlook) -> str:
-    verdict = outlook.verdict
+def _result(verdict: Verdict) -> str:
     if verdict.value.size == 1:
         found = f"u = {plus_minus(verdict.value.item(), verdict.stderr.item())}"
     else:

@@ -47,19 +47,22 @@ def time_of_plan(job: Job, first: Round, trees: int, workers: int) -> Timing:
     """For a run's first so many trees a point. Two groups at one point are timed and discarded."""
     group = min(first.group, LARGEST_TIMED_GROUP, job.plan.strategy.group_size(2**40))
     timed = Round(0, 0, max(2, TIMED_TREES // group) * group, group)
-    earliest = job.points[job.points.time_left.argmax()[None]]
+    earliest = int(job.points.time_left.argmax())
     steps, plan = job.plan.steps, dataclasses.replace(job.plan, steps=None)
-    one_point = dataclasses.replace(job, plan=plan, points=earliest, purpose=Purpose.TIMING)
-    seconds, summary = _timed(functools.partial(one_point.run, Task(timed, 0, 1)))
+    one_point = dataclasses.replace(job, plan=plan, purpose=Purpose.TIMING)
+    seconds, summary = _timed(functools.partial(one_point.run, Task(timed, earliest, earliest + 1)))
     work, overhead = summary.work * particle_size(job.model.dim), summary.overhead
     seconds_per_number = seconds / (work + overhead + BATCH_OVERHEAD)
     if steps:
         work, overhead = work * steps.cost(first.group), overhead * steps.cost(1)
-    if plan.work:
+    if plan.work and not job.derivatives:
         work = plan.work * particle_size(job.model.dim) * timed.trees
 
+    overhead *= len(job.points) if job.is_common else 1
     # Each batch has its overhead, and batches run side by side.
-    per_tree = len(job.points) * (work / timed.trees + overhead / plan.batch)
+    per_tree = len(job.points) * (
+        work / timed.trees + overhead / plan.batch / (len(job.points) if job.is_common else 1)
+    )
     side_by_side = min(workers, math.ceil(len(job.points) * trees / plan.batch))
     return Timing(seconds_per_number * per_tree / side_by_side, seconds_per_number * overhead)
 

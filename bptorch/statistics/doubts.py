@@ -13,6 +13,7 @@ SURROGATE, SHORTER = "a surrogate", "a shorter horizon"
 SHORTER_STEP, NO_STEP = "a shorter step", "Euler with no step, which then chooses its own"
 TOLERANCE = "a tolerance, or a larger max_seconds"
 SECOND_OPINION = "second opinion"
+INHERITED = "its value"  # the doubt of a derivative whose value is doubted, which needs no words
 LEARNED = "a surrogate (the default learns one if you give rtol, atol or max_seconds)"
 
 
@@ -45,7 +46,9 @@ class Doubt:
         )
 
 
-def in_words(doubts: Iterable[Doubt], in_use: InUse, is_out_of_time: bool) -> list[str]:
+def in_words(
+    doubts: Iterable[Doubt], in_use: InUse, is_out_of_time: bool, subject: str = ""
+) -> list[str]:
     """A warning for each doubt, which must each have their full shape. No advice is given twice."""
     given = {
         DEFAULT if "auto" in in_use.strategies else "",
@@ -53,7 +56,7 @@ def in_words(doubts: Iterable[Doubt], in_use: InUse, is_out_of_time: bool) -> li
         FLOAT64 if in_use.float64 else "",
     }
     warnings = []
-    for doubt in doubts:
+    for doubt in (each for each in doubts if each.check != INHERITED):
         where = np.asarray(doubt.where)
         at = f" at {int(where.any(1).sum())} of {len(where)} points" if len(where) > 1 else ""
         figure = np.broadcast_to(doubt.figure, where.shape)[where][0]
@@ -66,7 +69,9 @@ def in_words(doubts: Iterable[Doubt], in_use: InUse, is_out_of_time: bool) -> li
         if is_out_of_time and MORE_TREES in remedies:
             remedies[remedies.index(MORE_TREES)] = MORE_TIME
         advice = f" Try {_one_of(remedies)}." if remedies else ""
-        warnings.append(f"Unreliable{at} ({doubt.check}): {doubt.finding.format(figure)}.{advice}")
+        warnings.append(
+            f"Unreliable{subject}{at} ({doubt.check}): {doubt.finding.format(figure)}.{advice}"
+        )
     return warnings
 
 

@@ -5,20 +5,20 @@ import itertools
 import math
 import pickle
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
-from scipy import special
 from torch import Tensor
 
-from bptorch.errors import BptorchError, ProblemError, real_number
+from bptorch.errors import BptorchError
 from bptorch.files.plain_data import describe, strict
 from bptorch.files.sealed import checksum
 from bptorch.problems.data import to_data
 from bptorch.problems.problem import Problem
-from bptorch.statistics.table import Table, plus_minus
+from bptorch.statistics.derivative import ARRAYS, Derivative, WithErrorBar
+from bptorch.statistics.table import Table, plus_minus, symbol
 
 _SHOWN = 10
 FORMAT = 1  # of `result.json`
@@ -27,7 +27,7 @@ STORED = (
     "value", "stderr", "bias", "reliable", "tail_index", "gradient", "gradient_stderr", "defect",
     "trees", "particles", "seconds", "seed", "warnings", "x", "t", "groups", "story",
 )  # fmt: skip
-OPTIONAL = ("vary", "bounds")  # which it holds only if the estimate has them
+OPTIONAL = ("vary", "bounds", "derivatives")  # which it holds only if the estimate has them
 
 
 def checksum_of_result(document: Mapping[str, Any]) -> str:
@@ -45,7 +45,7 @@ def checksum_of_result(document: Mapping[str, Any]) -> str:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Estimate:
+class Estimate(WithErrorBar):
     """A solution at some points, with its error bar.
 
     Tensors have the shape of the points; a system adds an axis for its unknowns, and a gradient
@@ -55,6 +55,8 @@ class Estimate:
         value, stderr: the estimate of `u` and its standard error.
         bias: a measured bound on the size of the bias of `value`; 0 where there is none.
         gradient, gradient_stderr: the estimate of `Du` and its standard error, or `None`.
+        derivatives: by name, each that was asked for, with its own `value`, `stderr`, `bias`,
+            `reliable` and `interval()`.
         defect: the estimate of `u - v`, whose standard error is `stderr` too; `None` without a
             surrogate.
         tail_index: Hill's index of the samples. Above 0.5 their variance is infinite, and above 1
@@ -100,30 +102,19 @@ class Estimate:
     index: Any = None
     vary: Mapping[str, Tensor] | None = None
     bounds: tuple[Tensor, Tensor] | None = None
+    derivatives: Mapping[str, Derivative] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.bias is None:
             vars(self).update(bias=torch.zeros_like(self.stderr))
-
-    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """The confidence interval `(low, high)` for `u`, by Student's law and the bias."""
-        if not 0 < real_number("level", level) < 1:
-            raise ProblemError(f"level must be between 0 and 1, such as 0.95, not {level}.")
-        quantile = special.stdtrit(max(self.groups - 1, 1), (1 + float(level)) / 2)
-        half_width = float(quantile) * self.stderr + self.bias
-        return self.value - half_width, self.value + half_width
+        if self.gradient is not None and self.gradient_stderr is not None and not self.derivatives:
+            reliable = self.reliable[..., None].expand(self.gradient.shape)
+            parts = self.gradient, self.gradient_stderr, torch.zeros_like(self.gradient), reliable
+            vars(self).update(derivatives={"x": Derivative(*parts, self.groups)})
 
     def explain(self) -> str:
         """What was tried and for how long, why each attempt ended, and which gave the answer."""
         return "\n".join(self.story) or "The release that made this result kept no account of it."
-
-    def __float__(self) -> float:
-        if self.value.numel() != 1:
-            raise ProblemError(
-                f"This estimate has {self.value.numel():,} values, and float() needs one. Use "
-                "result.value."
-            )
-        return self.value.item()
 
     def to_dict(self) -> dict[str, Any]:
         """Everything as plain data. Saved as JSON, it is a file that `load_result` reads.
@@ -135,6 +126,11 @@ class Estimate:
         plain["problem"] = self.problem and to_data(self.problem)
         plain["surrogate"] = None
         plain |= {name: getattr(self, name) for name in OPTIONAL if getattr(self, name)}
+        if self.derivatives:
+            keys, each = (*ARRAYS, "groups"), self.derivatives.items()
+            plain["derivatives"] = {
+                name: {key: getattr(own, key) for key in keys} for name, own in each
+            }
         plain["exact"] = Table.of(self).exact()
         document = dict(strict({"format": FORMAT, **plain}))
         return document | {"sha256": checksum_of_result(document)}
@@ -177,8 +173,8 @@ class Estimate:
             lines.append(f"bounds: {lower} to {upper}")
         elif self.defect is not None:
             lines += _lines("u - v", self.defect, self.stderr)
-        if self.gradient is not None and self.gradient_stderr is not None:
-            lines += _lines("Du", self.gradient, self.gradient_stderr)
+        for name, own in self.derivatives.items():
+            lines += _lines(symbol(name), own.value, own.stderr, own.reliable, own.bias)
         return lines
 
     def _notes(self) -> list[str]:

@@ -105,18 +105,21 @@ class Bias(NamedTuple):
 class Biases(NamedTuple):
     """From the strategy's own ladder, the length of the steps, and paths too rare to meet.
 
-    `half_gap` is that between two bounds, of which the estimate is the midpoint.
+    `half_gap` is that between two bounds, of which the estimate is the midpoint. `bumps` is
+    from the width of a derivative's differences.
     """
 
     levels: Bias
     steps: Bias
     unseen: np.ndarray | float = 0.0
     half_gap: np.ndarray | float = 0.0
+    bumps: Bias | None = None
 
     @property
     def bound(self) -> np.ndarray:
         """On all together."""
-        return np.asarray(self.levels.bound + self.steps.bound + self.unseen + self.half_gap)
+        ladders = sum(each.bound for each in (self.levels, self.steps, self.bumps) if each)
+        return np.asarray(ladders + self.unseen + self.half_gap)
 
 
 def measured_bias(

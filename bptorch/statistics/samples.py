@@ -20,8 +20,8 @@ class Samples(NamedTuple):
             is its tail watched, so that the memory stays O(d).
         single_trees: `(points, groups, trees)`, each tree with all its copies, where trees
             interact. The mean of an island can hide the heavy tail of its trees.
-        levels: `(points, groups, 1 or 2, 2)`, where the strategy sums a ladder that is cut: what
-            the last rung but one, and the last, added to the value and then to the slope.
+        levels: `(points, groups, channels, 2)`, where the strategy sums a ladder that is cut: what
+            the last rung but one, and the last, added to each channel of `watched`.
         steps: the same for the ladder of the lengths of step.
         half_gap: `(points, groups)`, where the value is the midpoint of two bounds.
     """
@@ -42,9 +42,18 @@ class Samples(NamedTuple):
         return cls(value, gradients.mean(2), along_one_direction(gradients))
 
     def watched(self) -> Tensor:
-        """`(points, groups, 1 or 2)`: each group's value, and its slope if it has one."""
-        channels = [each.mean(2) for each in (self.value, self.slope) if each is not None]
-        return torch.stack(channels, -1).detach()
+        """`(points, groups, channels)`: each group's value; and with a gradient, its slope and that."""
+        channels = [each.mean(2, True) for each in (self.value, self.slope) if each is not None]
+        return torch.cat([*channels, *([] if self.gradient is None else [self.gradient])], -1)
+
+    def each_row(self) -> list[Tensor]:
+        """`watched`, and then the last two rungs of each ladder."""
+        ladders = (each for each in (self.levels, self.steps) if each is not None)
+        return [self.watched(), *(rung for each in ladders for rung in each.unbind(-1))]
+
+    def rows(self) -> Tensor:
+        """Those as `(points, groups, rows, channels)`."""
+        return torch.stack(self.each_row(), 2)
 
     def minus(self, other: "Samples") -> "Samples":
         """The difference of two estimates from the same random numbers, sample by sample."""
@@ -94,6 +103,32 @@ class Samples(NamedTuple):
         *before, last = (rung.watched() for rung in rungs[-2:])
         last_two = torch.stack([*(before or [2 * last]), last], -1)
         return self.plus(rungs[:1]).plus(rungs[1:], evenly=True)._replace(levels=last_two)
+
+
+class Columns(NamedTuple):
+    """One derivative's samples, from groups of so many trees. The last axis is for its entries.
+
+    Attributes:
+        value: `(points, groups, entries)`.
+        levels, steps: `(points, groups, entries, 2)`, as in `Samples`.
+        bumps: the same shape: the change from a difference of lower order, and what the gap between
+            two bounds may add.
+    """
+
+    value: Tensor
+    levels: Tensor | None
+    steps: Tensor | None
+    bumps: Tensor
+    group: int
+
+    @classmethod
+    def of(cls, like: Samples, rows: Tensor, change: Tensor, gap: Tensor, group: int) -> "Columns":
+        """From the derivative of the `rows` of such samples."""
+        ladders = iter(rows[:, :, 1:].mT.split(2, -1))
+        levels, steps = (
+            None if each is None else next(ladders) for each in (like.levels, like.steps)
+        )
+        return cls(rows[:, :, 0], levels, steps, torch.stack([change, gap], -1), group)
 
 
 def along_one_direction(gradients: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from bptorch.paths.tally import Tally
 from bptorch.statistics.moments import Moments
-from bptorch.statistics.samples import Samples
+from bptorch.statistics.samples import Columns, Samples
 from bptorch.statistics.tails import Extremes
 
 MOST_EXTREMES = 256  # of each tail; Hill's index is then good to 6%
@@ -59,6 +59,8 @@ class Summary:
         slope, single_trees, levels, steps: as in `Samples`.
         gradient: the first two moments of `Du`.
         bounds: those of the lower and the upper bound, on a last axis, if there are rights.
+        derived: for each derivative with samples of its own, a summary that has its entries for
+            each unknown in the place of the unknowns, and `bumps` as in `Columns`.
     """
 
     particles: int
@@ -71,6 +73,8 @@ class Summary:
     steps: Moments | None = None
     overhead: float = 0.0
     bounds: Moments | None = None
+    derived: dict[str, "Summary"] | None = None
+    bumps: Moments | None = None
 
     @classmethod
     def of(cls, samples: Sequence[Samples], group: int, keep: int, tally: Tally) -> "Summary":
@@ -94,6 +98,25 @@ class Summary:
                 bounds = Moments.of(middle + _stacked(gaps, 2)[..., None] * [-1, 1], group, 2)
         parts = value, slope, gradient, single_trees, levels, steps
         return cls(tally.particles, tally.work, *parts, tally.overhead, bounds)
+
+    @classmethod
+    def of_columns(cls, columns: Sequence[Columns], keep: int) -> "Summary":
+        """Summarise one derivative's `Columns` for each unknown."""
+
+        def array(name: str) -> np.ndarray:
+            return np.concatenate(
+                [getattr(each, name).detach().cpu().numpy() for each in columns], 2
+            )
+
+        first = columns[0]
+        with np.errstate(all="ignore"):
+            value = Channel.of(array("value").swapaxes(1, 2)[..., None], first.group, keep)
+            ladders = (name for name in ("levels", "steps") if getattr(first, name) is not None)
+            parts = {
+                name: Moments.of(array(name)[:, :, :, None], first.group, 2) for name in ladders
+            }
+            bumps = Moments.of(array("bumps"), first.group, 2)
+        return cls(0, 0.0, value, bumps=bumps, **parts)  # type: ignore[arg-type]
 
     @property
     def points(self) -> int:
@@ -120,7 +143,17 @@ class Summary:
         return cls(**_counts(pieces), **parts)
 
 
-_PARTS = ("value", "slope", "gradient", "single_trees", "levels", "steps", "bounds")
+_PARTS = (
+    "value",
+    "slope",
+    "gradient",
+    "single_trees",
+    "levels",
+    "steps",
+    "bounds",
+    "derived",
+    "bumps",
+)
 
 
 def _counts(summaries: Sequence[Summary]) -> dict[str, Any]:
@@ -129,7 +162,16 @@ def _counts(summaries: Sequence[Summary]) -> dict[str, Any]:
 
 
 def _merged(first: Any, second: Any) -> Any:
+    if isinstance(first, dict) and second:
+        return {name: each.merge(second[name]) for name, each in first.items()}
+    if isinstance(first, Moments) and second and first.mean.shape != second.mean.shape:
+        first, second = _as_in_older(first), _as_in_older(second)
     return first.merge(second) if first and second else first or second
+
+
+def _as_in_older(ladder: Moments) -> Moments:
+    """The ladders of an older checkpoint watch the gradient along one direction only."""
+    return Moments(ladder.weights, ladder.mean[:, :, :2], ladder.sums[:, :, :, :2])
 
 
 def _stacked(tensors: Sequence[Tensor], axis: int) -> np.ndarray:
@@ -142,8 +184,12 @@ def _joined(pieces: Sequence[Any]) -> Any:
         return np.concatenate([getattr(piece, name) for piece in pieces], axis)
 
     first = pieces[0]
+    if isinstance(first, dict):
+        return {name: Summary.side_by_side([each[name] for each in pieces]) for name in first}
     if isinstance(first, Channel):
         return Channel(_joined([p.moments for p in pieces]), _joined([p.extremes for p in pieces]))
     if isinstance(first, Moments):
+        if first.mean.shape[1:] != pieces[-1].mean.shape[1:]:
+            return _joined([_as_in_older(each) for each in pieces])
         return Moments(first.weights, along("mean", 0), along("sums", 1))
     return first and dataclasses.replace(first, values=along("values", 0))

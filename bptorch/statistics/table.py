@@ -2,7 +2,9 @@
 
 import contextlib
 import html
+import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -13,6 +15,7 @@ from torch import Tensor
 from bptorch.errors import ProblemError
 from bptorch.problems.problem import exact_solution, model_of
 from bptorch.problems.variants import as_columns, each_variant
+from bptorch.statistics.derivative import ARRAYS
 
 if TYPE_CHECKING:
     from bptorch.statistics.estimate import Estimate
@@ -34,6 +37,11 @@ def plus_minus(value: float, stderr: float) -> str:
         return f"{value:.{decimals}f} +/- {stderr:.{decimals}f}"
     digits = max(0, decimals + math.floor(math.log10(abs(value) or stderr)))
     return f"{value:.{digits}e} +/- {stderr:.1e}"
+
+
+def symbol(derivative: str, unknown: str = "u") -> str:
+    """Such as `Du`, `D2u` and `du/dsigma`."""
+    return {"x": f"D{unknown}", "xx": f"D2{unknown}"}.get(derivative, f"d{unknown}/d{derivative}")
 
 
 @dataclass(frozen=True)
@@ -91,6 +99,17 @@ class Table:
         found["lower"], found["upper"] = result.bounds or (None, None)
         return {key: _array(each).reshape(shape) for key, each in found.items() if each is not None}
 
+    def derivatives(
+        self, unknown: int
+    ) -> Iterator[tuple[str, tuple[int, ...], dict[str, np.ndarray]]]:
+        """Each entry of each derivative, by its name and index, with its arrays `(points,)`."""
+        for name, own in self.result.derivatives.items():
+            shape = own.value.shape[self.result.value.dim() :]
+            size = (len(self), len(self.unknowns), -1)
+            arrays = {key: _array(getattr(own, key)).reshape(size)[:, unknown] for key in ARRAYS}
+            for entry, index in enumerate(np.ndindex(*shape)):
+                yield name, index, {key: each[:, entry] for key, each in arrays.items()}
+
     def columns(self) -> dict[str, np.ndarray]:
         """The points, and then all that is known of each unknown."""
         arrays, taken = self.arrays(), {*self.where, *COLUMNS}
@@ -103,6 +122,13 @@ class Table:
                     columns |= {f"{prefix}{key}{i}": each for i, each in enumerate(array[:, k].T)}
                 else:
                     columns[prefix + key] = array[:, k, 0]
+            for name, index, own in self.derivatives(k):
+                entry = "_".join(map(str, index))
+                if name == "x":  # whose other columns are above
+                    columns[f"{prefix}gradient_bias{entry}"] = own["bias"]
+                    continue
+                label = "_".join(filter(None, [f"{prefix}d_{name}", entry]))
+                columns |= {f"{label}_{key}".removesuffix("_value"): e for key, e in own.items()}
         return columns
 
     def as_text(self) -> list[str]:
@@ -133,6 +159,20 @@ class Table:
             own = {key: array[rows, k] for key, array in arrays.items()}
             suffix = f" of {unknown}" if self.is_system else ""
             columns |= _shown_values(unknown, suffix, own)
+            for name, entries in itertools.groupby(self.derivatives(k), lambda each: each[0]):
+                for _, index, each in itertools.islice(entries, MOST_COORDINATES):
+                    cells = map(
+                        plus_minus, each["value"][rows].tolist(), each["stderr"][rows].tolist()
+                    )
+                    flags = each["reliable"][rows] < own["reliable"][:, 0]
+                    shown = [
+                        cell + " (unreliable)" * bool(f)
+                        for cell, f in zip(cells, flags, strict=True)
+                    ]
+                    columns[f"{symbol(name, unknown)}{list(index) or ''}"] = shown
+            if not own["reliable"].all():
+                flags = own["reliable"][:, 0]
+                columns[f"flag{suffix}"] = ["" if ok else "(unreliable)" for ok in flags]
         cells = [list(columns), *map(list, zip(*columns.values(), strict=True))]
         if count > MOST_ROWS:
             cells.insert(1 + half, ["..."] * len(columns))
@@ -168,10 +208,6 @@ def _shown_values(name: str, suffix: str, own: dict[str, np.ndarray]) -> dict[st
         columns[f"{key}{suffix}"] = [each.split()[0] for each in shown]
     if "defect" in own and "lower" not in own:
         columns[f"{name} - surrogate"] = with_error(own["defect"][:, 0], own["stderr"][:, 0])
-    for i, slope in enumerate(own["gradient"].T[:MOST_COORDINATES] if "gradient" in own else ()):
-        columns[f"D{name}[{i}]"] = with_error(slope, own["gradient_stderr"][:, i])
-    if not own["reliable"].all():
-        columns[f"flag{suffix}"] = ["" if ok else "(unreliable)" for ok in own["reliable"][:, 0]]
     return columns
 
 

@@ -64,9 +64,9 @@ class Verdict:
             result &= ~np.asarray(doubt.where)
         return result
 
-    def warnings(self, is_out_of_time: bool) -> list[str]:
+    def warnings(self, is_out_of_time: bool, subject: str = "") -> list[str]:
         """The doubts in words."""
-        return words.in_words(self.doubts, self.findings.in_use, is_out_of_time)
+        return words.in_words(self.doubts, self.findings.in_use, is_out_of_time, subject)
 
     def gradient_stderr(self, moments: Moments, gradient: np.ndarray) -> np.ndarray:
         """The standard error of `Du`, which is at least its rounding."""
@@ -86,10 +86,12 @@ def judge(
     findings: Findings,
     tolerance: Callable[[np.ndarray], np.ndarray],
     of_steps: Ladder,
+    of_derivative: Biases | None = None,
 ) -> Verdict:
     """Apply every check to the value, and the checks on the samples to the gradient too.
 
-    `tolerance` gives the error that is good enough for a value, or 0.
+    `tolerance` gives the error that is good enough for a value, or 0. The summary may be that of a
+    derivative, which has some biases of its own.
     """
     moments = summary.value.moments
     with np.errstate(all="ignore"):
@@ -103,13 +105,17 @@ def judge(
         bias = measured_bias(summary, stderr, findings.is_known, of_steps, findings.unresolved)
         if summary.bounds is not None:
             bias = bias._replace(half_gap=_half_gap(summary.bounds, findings))
+        if of_derivative is not None:
+            bias = of_derivative._replace(levels=bias.levels, steps=bias.steps)
         missed = list(_missed(summary, findings, stderr))
         if missed:
             bias = bias._replace(unseen=np.max([each.mass for each in missed], 0))
         if share := findings.unresolved.of_defect:
             bias = bias._replace(unseen=bias.unseen + share * np.abs(moments.mean))
-        of_tail = _beyond_largest(summary, findings)
-        has_room = (of_tail > 0) & (stderr + bias.bound + of_tail <= tolerance(value))
+        is_spiky = np.any(findings.surrogate) or of_derivative is not None
+        of_tail = _beyond_largest(summary, findings) if is_spiky else np.zeros_like(stderr)
+        has_room = stderr + bias.bound + of_tail <= tolerance(value)
+        has_room = (of_tail > 0) & (has_room | (summary.bounds is not None))
         bias = bias._replace(unseen=bias.unseen + np.where(has_room, of_tail, 0.0))
         is_within = stderr + bias.bound <= tolerance(value)
         rare_features = (_rare_feature(each, summary.trees, is_within) for each in missed)
@@ -216,13 +222,12 @@ def _of_value(summary: Summary, findings: Findings) -> tuple[list[Doubt], list[D
 def _beyond_largest(summary: Summary, findings: Findings) -> np.ndarray:
     """What a doubted correction may lack, which counts as bias if the tolerance has room for it.
 
-    A surrogate's residual comes in spikes, however small it is. With the tail index `k`, the mean
+    A surrogate's residual comes in spikes, however small it is, and so does a difference. Between two
+    bounds there is always room. With the tail index `k`, the mean
     beyond the largest sample is `k / (1 - k)` times that sample's part, which is at most the
     standard error.
     """
     stderr = summary.value.moments.stderr
-    if not np.any(findings.surrogate):
-        return np.zeros_like(stderr)
     tails, moments = _of_value(summary, findings)
     is_doubted = np.any([np.asarray(each.where) for each in (*tails, *moments)], 0)
     has_mean = summary.value.tail[0] < HEAVIEST

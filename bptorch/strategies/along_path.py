@@ -24,7 +24,7 @@ def with_gradient_along_path(sampler: Sampler, batch: Batch) -> Samples:
     with tracking(copies.x) as (x,):
         points = Points(copies.time_left.clone(), x)
         samples = sampler(dataclasses.replace(batch, points=points, groups=1, gradient=False))
-        Du = gradient(samples.value.mean((1, 2)), x, create_graph=False)
+        Du, *of_levels = (gradient(each.mean(1), x, False) for each in samples.each_row())
     if Du.isnan().any() and samples.value.isfinite().all():
         raise ProblemError(
             "The derivative along a path is NaN. Look for sqrt, log or a division at 0 in the "
@@ -35,8 +35,9 @@ def with_gradient_along_path(sampler: Sampler, batch: Batch) -> Samples:
         return part.detach().reshape(len(batch.points), batch.groups, *part.shape[2:])
 
     Du = by_group(Du[:, None])
-    # The levels of `f` show the value alone, and the gradient's bias has no bound of its own.
-    levels = None if samples.levels is None else by_group(samples.levels)
-    if levels is not None:
-        levels = torch.cat([levels, torch.zeros_like(levels)], 2)
+    levels = None
+    if samples.levels is not None:
+        rungs = torch.stack([by_group(each[:, None]) for each in of_levels], 2)
+        channels = [along_one_direction(rungs)[:, :, None], rungs.mT]
+        levels = torch.cat([by_group(samples.levels), *channels], 2)
     return Samples(by_group(samples.value), Du, along_one_direction(Du)[..., None], levels=levels)

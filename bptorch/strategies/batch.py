@@ -62,6 +62,8 @@ class Batch:
     groups: int
     group: int
     gradient: bool
+    #: Whether it is one side of a difference, in which a kink is a jump and no term is small.
+    is_bumped: bool = False
 
     @property
     def noise(self) -> Noise:

@@ -3,8 +3,9 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from bptorch.errors import ProblemError, brief
 from bptorch.paths.tally import particle_size
@@ -19,8 +20,17 @@ from bptorch.strategies.steps import halvings, tuning
 from bptorch.strategies.steps.halvings import Halvings, Twins
 from bptorch.strategies.tuner import Tuner
 
-#: One more rung of the strategy's ladder, or of the steps; smaller trees; or other groups.
-Change = Literal["levels", "steps", "smaller", "groups"]
+#: One more rung of the strategy's ladder, or of the steps; narrower bumps; smaller trees; or other
+#: groups.
+Change = Literal["levels", "steps", "bumps", "smaller", "groups"]
+
+
+class Bump(NamedTuple):
+    """For the derivative of this name: its width as a share of its scale, and its trees a tree."""
+
+    name: str
+    share: float
+    rate: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -38,6 +48,7 @@ class Plan:
         least_round: the trees at all points in that round, if its overhead calls for many.
         work: of a tree with all its steps, in moves of a particle, if trials have shown it.
         graph: the trees whose dates autograd can keep, if those are fewer than a batch.
+        bumps: for each derivative that has samples of its own.
         changes: by which it was made from the plan that the tuner found.
         rough_work: the numbers in which it would give even a rough answer, as its trials showed.
         was_cut_short: whether the clock ended its tuning, which another call could not repeat.
@@ -57,6 +68,7 @@ class Plan:
     least_round: int = 0
     work: float = 0.0
     graph: int = 0
+    bumps: tuple[Bump, ...] = ()
 
     @classmethod
     def tuned(cls, asked: Strategy, tuner: Tuner, along_path: bool) -> "Plan":
@@ -121,8 +133,15 @@ class Plan:
         if strategy is None or (change == "steps" and steps is None):
             return None
         changes = (*self.changes, change)
-        work = self.work if change == "groups" else 0.0
+        work = self.work if change in ("groups", "bumps") else 0.0
         return dataclasses.replace(self, strategy=strategy, steps=steps, changes=changes, work=work)
+
+    def narrowed(self, names: Collection[str]) -> "Plan":
+        """With half the bumps for these derivatives."""
+        bumps = tuple(
+            b._replace(share=b.share / 2, rate=1.0) if b.name in names else b for b in self.bumps
+        )
+        return dataclasses.replace(self, bumps=bumps)
 
     def group_size(self, trees: int) -> int:
         """In a run of so many trees a point."""

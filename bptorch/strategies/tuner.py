@@ -276,7 +276,7 @@ class Tuner:
         tally, counted, found, variances = batch.kernel.tally, 0.0, [], []
         for samples, least, is_rung, work in parts(batch):
             work, counted = tally.work - counted if work is None else work, tally.work
-            means, count = samples.watched().cpu().double().numpy(), samples.value.shape[2]
+            means, count = samples.watched()[..., :2].cpu().double().numpy(), samples.value.shape[2]
             with np.errstate(all="ignore"):
                 spread = np.nan_to_num(means.var(1, ddof=1), nan=np.inf, posinf=np.inf)
                 mean, noise = means[..., 0].mean(1), np.sqrt(spread[:, 0] / batch.groups)

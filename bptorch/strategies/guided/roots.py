@@ -124,7 +124,8 @@ class Roots:
         rough_times = is_rough or any(each.may_jump and each.reads_t for each in functions)
         rough_times |= self.tuning.grid.clock is not None
         frame = self.own.frame if in_frame else None
-        return SobolNoise(self.batch.noise, groups, count, rough_times, self.own.g_jumps, frame)
+        rough_steps = self.own.g_jumps or self.batch.is_bumped
+        return SobolNoise(self.batch.noise, groups, count, rough_times, rough_steps, frame)
 
     def _by_group(self, estimates: Tensor) -> Samples:
         rows = estimates[:, 0].unflatten(0, (len(self.batch.points), self.batch.groups, -1))

@@ -129,7 +129,7 @@ class Guided(Strategy):
 
     def sample(self, batch: Batch) -> Samples:
         tuning = self._tuning
-        if torch.is_grad_enabled():
+        if torch.is_grad_enabled() or batch.is_bumped:
             tuning = _for_autograd(batch, tuning)
         return Roots(batch, tuning).samples()
 
@@ -173,7 +173,8 @@ def _for_autograd(batch: Batch, tuning: Tuning) -> Tuning:
     """A `g` with a kink gets the weight, and a part that is small may have a large derivative."""
     unknowns = tuple(
         own._replace(
-            pathwise=own.pathwise and not g_has_kink(batch.kernel.model, k, batch.points.x),
+            pathwise=own.pathwise
+            and (batch.is_bumped or not g_has_kink(batch.kernel.model, k, batch.points.x)),
             source_rate=max(own.source_rate, constants.FIRST_RATE),
             rates=(max(own.rates[0], constants.FIRST_RATE / 2), *own.rates[1:]),
         )

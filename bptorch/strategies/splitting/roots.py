@@ -31,7 +31,9 @@ class Roots:
         self.trees = SplitTrees(batch.kernel, tunings)
         formula = self.trees.formulas[batch.unknown]
         self.terminal_term = formula.terminal_term(
-            *self._particles(batch.group, rough_steps=tunings[batch.unknown].g_jumps)
+            *self._particles(
+                batch.group, rough_steps=tunings[batch.unknown].g_jumps or batch.is_bumped
+            )
         )
         self.terminal_work = batch.kernel.tally.work
         self.branchings = [self._branching(index) for index in sampled_terms(formula.equation)]

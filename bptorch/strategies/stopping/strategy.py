@@ -18,6 +18,7 @@ from bptorch.paths.indexing import some
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.tally import MAX_BYTES, NUMBERS_PER_SECOND, batch_scale, particle_size
 from bptorch.problems.defect import DefectModel
+from bptorch.problems.model import Model
 from bptorch.problems.points import Points
 from bptorch.statistics.samples import Samples
 from bptorch.strategies.auto import Auto
@@ -80,20 +81,23 @@ class Stopping(Strategy):
         model = pilot.model
         if not (isinstance(model, DefectModel) and model.has_rights):
             raise ProblemError("Stopping is for a problem with an Exercise. Use strategy='auto'.")
-        is_enough = not pilot.gradient and all(map(is_plain, model.original.merged.equations))
+        is_enough = not pilot.gradient and _are_plain(model)
         ruled = None if is_enough else Guided(self.ruled).tune(pilot).tuning
         if self.inner is not None:
             return Stopping(whole_number("inner", self.inner), ruled)
         return Stopping(max(_inner_samples(pilot, k) for k in model.unknowns), ruled)
 
     def sample(self, batch: Batch) -> Samples:
-        walked = batch.at_rate(GAP_RATE) if self._guided else batch
+        guided = self._guided if batch.gradient or not _are_plain(batch.kernel.model) else None
+        walked = batch.at_rate(GAP_RATE) if guided else batch
         start = walked.points.repeat(walked.groups * walked.group)
         Y = _walked(batch.kernel, batch.unknown, start, self.inner or FEWEST_INNER)
         Y = Y.view(3, len(batch.points), batch.groups, -1)
         middle, half_gap = (Y[UPPER] + Y[LOWER]) / 2, (Y[UPPER] - Y[LOWER]).mean(2) / 2
-        if self._guided:
-            samples = self._guided.sample(batch)
+        # A bump spoils the martingale to first order, and the rule only to second.
+        middle = Y[RULED] if batch.is_bumped else middle
+        if guided:
+            samples = guided.sample(batch)
             value = samples.value + (middle - Y[RULED]).mean(2, keepdim=True)
             return samples._replace(value=value, half_gap=half_gap)
         assert isinstance(batch.kernel.model, DefectModel)
@@ -140,6 +144,11 @@ class Stopping(Strategy):
 
     def shares_of_terms(self, survey: Survey) -> list[Share]:
         return self._guided.shares_of_terms(survey) if self._guided else []
+
+
+def _are_plain(model: Model) -> bool:
+    assert isinstance(model, DefectModel)
+    return all(map(is_plain, model.original.merged.equations))
 
 
 def _walked(kernel: Kernel, unknown: int, start: Points, inner: int) -> Tensor:

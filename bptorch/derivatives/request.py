@@ -1,0 +1,162 @@
+"""`derivatives=`: the names that a call asks for, and the problem with one of its params bumped."""
+
+import dataclasses
+import json
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from bptorch.errors import ProblemError, brief, unknown_name
+from bptorch.expressions.symbolic import as_formula
+from bptorch.problems import variants
+from bptorch.problems.model import Model
+from bptorch.problems.problem import Problem, fixed_param, model_of, x0_of
+
+GRADIENT, HESSIAN, TIME = "x", "xx", "t"
+MOST_ENTRIES = 20_000  # of one derivative
+PROBE = 2.0**-7  # of a param's size, or of 1 if that is 0: a bump that shows what it changes
+NUDGE = 1e-9  # of that bump
+
+
+@dataclass(frozen=True)
+class Request:
+    """The derivatives of one call.
+
+    Attributes:
+        each: the problem at each set of values in `vary`, or just the problem.
+        follows_x0: whether the call is at `x0`, which a param may move.
+        has_weight: whether the trees give the gradient themselves.
+        along_path: the params whose derivatives are those of the samples, and no differences.
+    """
+
+    names: tuple[str, ...] = ()
+    each: tuple[Problem, ...] = ()
+    vary: variants.Vary | None = None
+    follows_x0: bool = False
+    has_weight: bool = True
+    along_path: frozenset[str] = frozenset()
+    _values: dict[str, list[np.ndarray]] = field(default_factory=dict, init=False, repr=False)
+
+    @classmethod
+    def of(
+        cls, problem: Problem, given: Any, gradient: Any, vary: variants.Vary | None, at_x0: bool
+    ) -> "Request":
+        """Checked. `gradient=True` is the name "x"."""
+        if gradient not in (True, False):
+            raise ProblemError(f"gradient must be True or False, not {brief(gradient)}.")
+        names = _names(problem, given)
+        if (gradient or HESSIAN in names) and GRADIENT not in names:
+            names = (GRADIENT, *names)
+        each = variants.each_variant(problem, vary) if vary else [problem]
+        if vary and at_x0:
+            variants.require_one_x0(each)
+        request = cls(names, tuple(each), vary, at_x0)
+        for name in request.sampled:
+            if (entries := int(np.prod(request.shape(name)))) > MOST_ENTRIES:
+                raise ProblemError(
+                    f"The derivative in {name} has {entries:,} entries, and the limit is "
+                    f"{MOST_ENTRIES:,}. For a param, use backward()."
+                )
+        for name in request.params:
+            request = request._with_all_its_terms(name)
+        return request
+
+    @property
+    def params(self) -> list[str]:
+        """Those among the names."""
+        return [name for name in self.names if name not in (GRADIENT, HESSIAN, TIME)]
+
+    @property
+    def sampled(self) -> list[str]:
+        """The names that need samples of their own."""
+        return [name for name in self.names if name != GRADIENT or not self.has_weight]
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        """Of one derivative, for one point and unknown."""
+        dim = self.each[0].dim
+        shapes = {GRADIENT: (dim,), HESSIAN: (dim, dim), TIME: ()}
+        return shapes[name] if name in shapes else self.values(name)[0].shape
+
+    def values(self, name: str) -> list[np.ndarray]:
+        """Of a param, for each variant."""
+        if name not in self._values:
+            self._values[name] = [fixed_param(problem, name) for problem in self.each]
+        return self._values[name]
+
+    @property
+    def problem(self) -> Problem:
+        """That of the call, with the variants as one system."""
+        return variants.as_system([*self.each], self.vary) if self.vary else self.each[0]
+
+    def bumped(self, name: str, change: np.ndarray | Tensor) -> "Request":
+        """With this added to a param. A tensor stays one, so that autograd can follow it."""
+        values: list[Any] = [
+            change.new_tensor(v) + change if isinstance(change, Tensor) else v + change
+            for v in self.values(name)
+        ]
+        each = (p.replace(params={name: v}) for p, v in zip(self.each, values, strict=True))
+        return dataclasses.replace(self, each=tuple(each))
+
+    def probed(self, name: str, direction: np.ndarray) -> tuple["Request", float]:
+        """Bumped a little along this direction, or against it if it must; and by how much."""
+        size = PROBE * (float(np.abs(self.values(name)[0] * direction).max()) or 1.0)
+        try:
+            return self.bumped(name, size * direction), size
+        except ProblemError:
+            try:
+                return self.bumped(name, -size * direction), -size
+            except ProblemError as error:
+                raise ProblemError(
+                    f"There is no derivative in {name}, which cannot be changed a little. {error}"
+                ) from None
+
+    def _with_all_its_terms(self, name: str) -> "Request":
+        """At a value such as 0 a param may remove a term, which its neighbours then would have."""
+        direction = 1 + np.arange(np.prod(self.shape(name))).reshape(self.shape(name)) * PROBE
+        other, size = self.probed(name, direction)
+        if all(_content(a) == _content(b) for a, b in zip(self.each, other.each, strict=True)):
+            raise ProblemError(
+                f"No formula reads the param {name}, so the derivative in it would be 0. If a "
+                "callable reads that tensor, use backward()."
+            )
+        if _form(model_of(self.problem)) == _form(model_of(other.problem)):
+            return self
+        return self.bumped(name, NUDGE * size * direction)
+
+
+def _names(problem: Problem, given: Any) -> tuple[str, ...]:
+    given = [] if given is None else [given] if isinstance(given, str) else given
+    if isinstance(given, Mapping) or not hasattr(given, "__iter__"):
+        raise ProblemError(
+            f"derivatives must be a list of names, such as ['x', 'xx', 't', 'sigma'], not "
+            f"{brief(given)}."
+        )
+    known = [GRADIENT, HESSIAN, TIME, *map(as_formula, problem.params or {})]
+    greeks = {"delta": "'x'", "gamma": "'xx'", "theta": "'t'"}
+    greeks |= {"vega": "the param of the volatility", "rho": "the param of the rate"}
+    names = tuple(dict.fromkeys(map(as_formula, given)))
+    for name in (each for each in names if each not in known):
+        if isinstance(name, str) and name.lower() in greeks:
+            raise ProblemError(f"For {name}, ask for the derivative in {greeks[name.lower()]}.")
+        raise unknown_name("derivative", name, known)
+    return names
+
+
+def _form(model: Model) -> Hashable:
+    """What a tuning depends on."""
+    return tuple(
+        (tuple(term.children for term in e.terms), bool(e.nonpolynomial), len(e.jumps), not e.dates)
+        for e in model.merged.equations
+    )
+
+
+def _content(problem: Problem) -> Hashable:
+    """All that a param may change."""
+    model = model_of(problem)
+    functions = [*(f for e in model.equations for f in e.all_functions()), x0_of(problem)]
+    dates = [e.dates.times.tolist() for e in model.equations if e.dates]
+    sides = json.dumps([dates, model.geometry and model.geometry.as_data()])
+    return sides, *(variants.with_users_callables(each.field) for each in functions)
