@@ -3,7 +3,7 @@
 python experiments/generated_runs.py [--calls 300] [--first-seed 1000000] [--clock | --tolerance]
 
 A call draws its dimension, diffusion, jumps, dates, terms, unknowns, domain, points, times,
-gradient, varied params, strategy and goal. Some are made to take the paths that only long runs
+derivatives, varied params, strategy and goal. Some are made to take the paths that only long runs
 take: trials and frames, learning, and resuming from a checkpoint. Some bring a surrogate with a
 kink. With `--clock` each call gets a short `max_seconds` and a tolerance that it may not reach.
 With `--tolerance` it asks for 1% of its scale, as most users would, and leaves the rest to the
@@ -12,6 +12,7 @@ defaults. The tests make a few of the same calls.
 
 import argparse
 import contextlib
+import dataclasses
 import functools
 import itertools
 import multiprocessing
@@ -40,6 +41,7 @@ from bptorch.strategies.splitting import strategy as splitting
 
 FAR = 5  # standard errors
 FACTORS = (1.0, -0.5)  # on the scale of a problem, in a call that varies it
+DERIVATIVES = ("x", "xx", "t", "scale", "k")  # `k` is the wave number
 COURSES = ("usual", "trials", "learning", "resuming")
 
 
@@ -58,20 +60,34 @@ class Call(NamedTuple):
         return f"{self.case.label}; {len(self.x)} points, {self.options}, {self.course}"
 
 
+class Check(NamedTuple):
+    """Of each entry of a value or a derivative. `errors` are in standard errors beyond the bias."""
+
+    reliable: np.ndarray
+    covers: np.ndarray
+    errors: np.ndarray
+
+    @classmethod
+    def of(cls, found: Any, exact: torch.Tensor) -> "Check":
+        """The exact derivatives are themselves rounded."""
+        exact = exact.reshape(found.value.shape)
+        gap = ((found.value - exact).abs() - 1e-9 * exact.abs()).clamp_min(0)
+        errors = ((gap - found.bias) / found.stderr).nan_to_num(0.0)
+        covers = gap <= found.interval()[1] - found.value
+        return cls(*(each.flatten().numpy() for each in (found.reliable, covers, errors)))
+
+
 class Outcome(NamedTuple):
-    """What a call gave. Arrays have an entry for each point and unknown.
+    """What a call gave.
 
     Attributes:
-        errors, slope_errors: in standard errors; those of the value are beyond its bias.
+        checks: of the "value", and of each derivative.
         overrun: its seconds, over the most that `max_seconds` allows.
     """
 
     call: Call
     result: bp.Estimate | None
-    reliable: np.ndarray
-    covers: np.ndarray
-    errors: np.ndarray
-    slope_errors: np.ndarray
+    checks: dict[str, Check]
     overrun: float = 0.0
 
 
@@ -143,6 +159,11 @@ def random_call(seed: int, goal: str = "drawn") -> Call:
         course = "usual"
     if later.uniform() < 0.1 and "surrogate" not in options and not hidden and dates != "exercise":
         options["vary"] = {"scale": [size * factor for factor in FACTORS]}
+    asking = np.random.default_rng([seed, 5])
+    if asking.uniform() < 0.15:
+        names = [each for each in DERIVATIVES if each != "xx" or case.problem.dim <= 3]
+        options["derivatives"] = [str(each) for each in asking.choice(names, 2, replace=False)]
+        options["common"] = bool(asking.uniform() < 0.3)
     if goal == "clock":
         del options["trees"]
         options["max_seconds"] = float(rng.choice([0.3, 1, 3, 6]))
@@ -188,38 +209,53 @@ def _estimate(call: Call) -> bp.Estimate:
         return run(**call.options, checkpoint=path)
 
 
+def _exact(call: Call, problem: bp.Problem, name: str) -> torch.Tensor:
+    """The "value" or a derivative, with the points and the unknowns first."""
+    t, x = (torch.tensor(each, requires_grad=True) for each in (call.t, call.x))
+    if name in (params := problem.params or {}):
+        h = 1e-5 * abs(params[name])
+        up, down = (
+            _exact(call, _with(problem, name, params[name] + by), "value") for by in (h, -h)
+        )
+        return (up - down) / (2 * h)
+    u = exact_solution(problem, t, x)
+    assert u is not None
+    for variable in {"value": [], "t": [t], "x": [x], "xx": [x, x]}[name]:
+        entries = u.reshape(len(x), -1).unbind(1)
+        slopes = (
+            torch.autograd.grad(each.sum() + 0 * variable.sum(), variable, create_graph=True)[0]
+            for each in entries
+        )
+        u = torch.stack([*slopes], 1)
+    return u.detach()
+
+
+def _with(problem: bp.Problem, name: str, value: float) -> bp.Problem:
+    return dataclasses.replace(problem, params={**(problem.params or {}), name: value})
+
+
 def outcome(call: Call) -> Outcome:
     """Make the call. An explosion counts as flagged, and any other error is passed on."""
-    where = torch.tensor(call.x, requires_grad=True)
-    u = exact_solution(call.case.problem, torch.tensor(call.t), where)
-    assert u is not None
-    slopes = [torch.autograd.grad(each.sum(), where, retain_graph=True)[0] for each in u.unbind(1)]
-    Du, u, began = torch.stack(slopes, 1), u.detach(), time.perf_counter()
+    problems, began = [call.case.problem], time.perf_counter()
     if "vary" in call.options:
-        u, Du = (torch.stack([factor * each for factor in FACTORS]) for each in (u, Du))
+        problems = [_with(problems[0], "scale", each) for each in call.options["vary"]["scale"]]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", bp.ReliabilityWarning)
             result = _estimate(call)
     except bp.BudgetError:
-        zeros = np.zeros(u.numel())
-        return Outcome(call, None, zeros > 0, zeros > 0, zeros, zeros)
+        zeros = np.zeros(len(problems) * _exact(call, problems[0], "value").numel())
+        return Outcome(call, None, {"value": Check(zeros > 0, zeros > 0, zeros)})
     overrun = (time.perf_counter() - began) / (1.2 * call.options.get("max_seconds", np.inf) + 1)
-
-    u = u.view_as(result.value)
-    low, high = result.interval()
-    errors = ((result.value - u).abs() - result.bias) / result.stderr
-    slope_errors = torch.zeros_like(errors)
-    if result.gradient is not None and result.gradient_stderr is not None:
-        gaps = (result.gradient - Du.view_as(result.gradient)).abs() / result.gradient_stderr
-        slope_errors = gaps.nan_to_num(0.0).median(-1).values
-    columns = result.reliable, (low <= u) & (u <= high), errors, slope_errors
-    reliable, covers, of_value, of_slope = (each.flatten().numpy() for each in columns)
-    return Outcome(call, result, reliable, covers, of_value, of_slope, overrun)
+    checks = {
+        name: Check.of(found, torch.stack([_exact(call, each, name) for each in problems]))
+        for name, found in {"value": result, **result.derivatives}.items()
+    }
+    return Outcome(call, result, checks, overrun)
 
 
 class Row(NamedTuple):
-    """What the table needs of an `Outcome`."""
+    """What the table needs of a `Check`."""
 
     seed: int
     kinds: tuple[str, ...]
@@ -230,7 +266,7 @@ class Row(NamedTuple):
     overrun: float
 
 
-def _row(goal: str, seed: int) -> Row:
+def _rows(goal: str, seed: int) -> list[Row]:
     torch.set_num_threads(1)
     call = random_call(seed, goal)
     try:
@@ -238,7 +274,7 @@ def _row(goal: str, seed: int) -> Row:
     except Exception as error:
         print(f"\n{seed}: {call.label}\n{error!r}", file=sys.stderr)
         nothing = np.zeros(1, dtype=bool)
-        return Row(seed, ("all", "an error"), False, nothing, nothing, np.zeros(1), 0.0)
+        return [Row(seed, ("all", "an error"), False, nothing, nothing, np.zeros(1), 0.0)]
     story = found.result.story if found.result else ()
     kinds = ["all", call.course]
     kinds += ["several attempts"] * (sum(line.startswith("Attempt") for line in story) > 1)
@@ -251,11 +287,16 @@ def _row(goal: str, seed: int) -> Row:
         if each in call.label
     ]
     kinds += ["no sample"] * bool(found.result and not found.result.trees)
-    is_false_alarm = goal == "tolerance" and call.case.is_benign and not found.reliable.all()
-    if (found.errors[found.reliable] > FAR).any() or found.overrun > 1 or is_false_alarm:
-        print(f"\n{seed}: {call.label}", found.result, *story, sep="\n", file=sys.stderr)
-    arrays = found.reliable, found.covers, found.errors
-    return Row(seed, tuple(kinds), call.case.is_benign, *arrays, found.overrun)
+    is_flagged = not found.checks["value"].reliable.all()
+    is_false_alarm = goal == "tolerance" and call.case.is_benign and is_flagged
+    far = [name for name, own in found.checks.items() if (own.errors[own.reliable] > FAR).any()]
+    if far or found.overrun > 1 or is_false_alarm:
+        print(f"\n{seed} {far}: {call.label}", found.result, *story, sep="\n", file=sys.stderr)
+    of_name = {name: (f"derivative in {name}",) for name in found.checks} | {"value": tuple(kinds)}
+    return [
+        Row(seed, of_name[name], call.case.is_benign, *own, found.overrun)
+        for name, own in found.checks.items()
+    ]
 
 
 def _line(kind: str, rows: Sequence[Row]) -> list[object]:
@@ -285,7 +326,8 @@ def main() -> None:
     chosen = (s for s in every if not options.only or options.only in random_call(s).label)
     seeds = list(itertools.islice(chosen, options.calls))
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        rows = list(pool.map(functools.partial(_row, options.goal or "drawn"), seeds))
+        of_calls = pool.map(functools.partial(_rows, options.goal or "drawn"), seeds)
+        rows = [row for own in of_calls for row in own]
     kinds = dict.fromkeys(kind for row in rows for kind in row.kinds)
     header = ["Runs", "Calls", "Reliable", "Covered", f"Off by {FAR} errors", "Benign flagged"]
     lines = (_line(kind, [row for row in rows if kind in row.kinds]) for kind in kinds)

@@ -12,7 +12,8 @@ _OVERRIDE = re.compile(r"(?P<prefix>\+{0,2}|~)(?P<key>[^\W\d][\w./@-]*)=(?P<valu
 _SAFE = re.compile(r"[A-Za-z0-9_.+-]*|'.*'|\".*\"", re.DOTALL)
 _SWEEP = re.compile(r"(range|choice|glob|interval|sort|shuffle)\(.*\)")
 # Sections whose keys the schema does not list.
-_OPEN = ("vary", "problem", "strategy", "surrogate", "executor")
+_OPEN = ("vary", "problem", "strategy", "surrogate", "executor", "atol", "rtol")
+_LISTS_OF_NAMES = ("study.only", "derivatives")  # and no formulas
 _FOLDERS = ("hydra.run.dir", "hydra.sweep.dir", "hydra.sweep.subdir")
 _NUMERIC = ("x", "t", "trees", "atol", "rtol", "max_seconds", "seed", "runs", "workers")
 
@@ -51,8 +52,9 @@ def rewrite(argument: str, options: Mapping[str, Sequence[str]], multirun: bool)
         prefix = "++"  # set the key, whether or not it is there already
         if rest[0].lower() in PROBLEM_KEYS:
             rest[0] = rest[0].lower()
-    if [top, *rest] == ["study", "only"]:  # a list of names, and no formula
-        return f"study.only={value if value.startswith('[') else f'[{value}]'}"
+    if (key := ".".join([top, *rest])) in _LISTS_OF_NAMES and value != "null":
+        names = (name.strip("'\" ") for name in _split(value.removeprefix("[").removesuffix("]")))
+        return f"{key}=[{','.join(map(_quoted, filter(None, names)))}]"
     return f"{prefix}{_in_ascii('.'.join([top, *rest]))}={_value(value, multirun)}"
 
 

@@ -1,14 +1,14 @@
 """A derivative as a difference of estimates that share all their random numbers.
 
-It needs nothing of the problem or of the strategy, and is right where a payoff jumps. The nodes also
-share the rates at which they branch, so that they grow the same trees.
+It needs nothing of the problem or of the strategy, and is right where a payoff jumps. The nodes
+also share the rates at which they branch, so that they grow the same trees.
 """
 
 import dataclasses
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from bptorch.derivatives.lines import Line, Lines, Node
 from bptorch.derivatives.request import HESSIAN
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.noise import Noise
+from bptorch.paths.sharing import SharedMoves
 from bptorch.paths.tape import Tape
 from bptorch.problems.defect import DefectModel
 from bptorch.statistics.samples import Columns, Samples
@@ -31,12 +32,14 @@ class _Sums(NamedTuple):
     Attributes:
         estimate: `(points, groups, rows, channels)`, with the rows of `Samples.rows`.
         change: the same from the formula of lower order, for the first row alone.
-        gap: the half gaps between any bounds, with the sizes of the weights.
     """
 
     estimate: Tensor
     change: Tensor
-    gap: Tensor
+
+
+def _total(terms: Sequence[_Sums]) -> _Sums:
+    return _Sums(*(torch.stack(each).sum(0) for each in zip(*terms, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ class Differences:
     Attributes:
         of_gradient: whether it is the Hessian, as differences of the gradient.
         order: 2 if it is the Hessian, as second differences of the value.
-        is_of_param: whether its nodes would each need a rule for stopping of their own.
+        is_of_param: whether its nodes are other problems, and not only other points.
         rate: its trees for each of the value's.
     """
 
@@ -63,54 +66,50 @@ class Differences:
         order = 2 if name == HESSIAN and not of_gradient else 1
         return cls(lines.of(name, order), of_gradient, order, name in lines.request.params, rate)
 
-    def sample(self, sampler: Sampler, batch: Batch, rows: slice) -> list[Columns]:
-        """For a batch at these of the call's points."""
-        seed, tape, like = batch.noise.seed(), Tape(), batch.points.x
-        batch = batch.at_rate(self.rate)
-        unbumped: list[Samples] = []
+    def sample(
+        self, sampler: Sampler, batches: Sequence[Batch], rows: slice
+    ) -> list[list[Columns]]:
+        """For each unknown's batch at these of the call's points."""
+        bump: Literal["param", "point"] = "param" if self.is_of_param else "point"
+        options = {"gradient": self.of_gradient, "bump": bump}
+        batches = [dataclasses.replace(each.at_rate(self.rate), **options) for each in batches]  # type: ignore[arg-type]
+        seeds, tapes = [each.noise.seed() for each in batches], [Tape() for _ in batches]
 
-        def at(node: Node, is_unbumped: bool) -> Samples:
-            if is_unbumped and unbumped:
-                return unbumped[0]
-            kernel = Kernel(node.model, Noise(seed, (), like), like, tape=tape.rewound())
-            own = dataclasses.replace(
-                batch,
-                kernel=kernel,
-                points=node.points[rows],
-                gradient=self.of_gradient,
-                is_bumped=True,
-            )
-            samples = with_surrogate(sampler(own), own)
-            batch.kernel.tally.add(kernel.tally)
-            unbumped.extend([samples] * is_unbumped)
-            return samples
+        def at(node: Node) -> list[Samples]:
+            found, points, shared = [], node.points[rows], SharedMoves()
+            for batch, seed, tape in zip(batches, seeds, tapes, strict=True):
+                noise = Noise(seed, (), points.x)
+                kernel = Kernel(node.model, noise, points.x, shared=shared, tape=tape.rewound())
+                own = dataclasses.replace(batch, kernel=kernel, points=points)
+                found.append(with_surrogate(sampler(own), own))
+                batch.kernel.tally.add(kernel.tally)
+            return found
 
-        sums, first = [], None
+        of_lines, unbumped = [], None
         for nodes, stencil, _ in self.lines:
             terms = []
             for node, offset, weight, change in zip(
                 nodes, *(p[rows].T for p in stencil), strict=True
             ):
-                if node is not None:
-                    samples = first = at(node, not offset.any())
-                    terms.append(self._weighted(samples, weight, change))
-            sums.append(_Sums(*(torch.stack(each).sum(0) for each in zip(*terms, strict=True))))
-        assert first is not None
-        estimates, changes, gaps = zip(*sums, strict=True)
-        estimate, change = (self._entries(each, rows, -1) for each in (estimates, changes))
-        gap = self._entries(gaps, rows, 1)
-        return [Columns.of(first, estimate, change[:, :, 0], gap[:, :, 0], batch.group)]
+                if node is None:
+                    continue
+                samples = at(node) if offset.any() else (unbumped := unbumped or at(node))
+                terms.append([self._weighted(each, weight, change) for each in samples])
+            of_lines.append([_total(each) for each in zip(*terms, strict=True)])
+
+        columns = []
+        for sums in zip(*of_lines, strict=True):
+            estimate, change = (self._entries(each, rows, -1) for each in zip(*sums, strict=True))
+            columns.append(Columns.of(samples[0], estimate, change[:, :, 0], batches[0].group))
+        return [columns]
 
     def _weighted(self, samples: Samples, weight: Tensor, change: Tensor) -> _Sums:
         values = samples.rows()[..., 2:] if self.of_gradient else samples.rows()[..., :1]
         weight, change = weight[:, None, None, None], change[:, None, None, None]
-        gap = torch.zeros_like(values[:, :, :1])
-        if samples.half_gap is not None and self.is_of_param:
-            gap = samples.half_gap[:, :, None, None]
-        return _Sums(weight * values, change * values[:, :, :1], weight.abs() * gap)
+        return _Sums(weight * values, change * values[:, :, :1])
 
     def _entries(self, of_lines: tuple[Tensor, ...], rows: slice, sign: int) -> Tensor:
-        """From each line's channels to the derivative's entries. Bounds add up with the `sign` 1."""
+        """From each line's channels to the derivative's entries. With `sign` 1, errors add up."""
         if self.of_gradient:
             H = torch.stack(of_lines, -1)
             return ((H + H.mT) / 2).flatten(-2)
@@ -128,7 +127,7 @@ class Differences:
         return H.flatten(-2)
 
     def gains(self) -> tuple[Tensor, Tensor]:
-        """`(points, entries)`: the factors on an error of the nodes that is rough, and that is smooth.
+        """`(points, entries)`: the factors on a rough error of the nodes, and on a smooth one.
 
         The first suits their rounding, and the second whatever they all miss.
         """

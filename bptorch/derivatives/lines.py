@@ -75,7 +75,7 @@ class Lines:
         ]
 
     def _in_space(self, order: int) -> Iterator[Line]:
-        """Along a pair of coordinates, each is bumped as far as it is alone, and to the same side."""
+        """In a pair of coordinates, each is bumped as far as it is alone, and to the same side."""
         points, scale, steps = self._points, scales.in_space(self.paths), []
 
         def along(direction: Tensor, h: Tensor, scale: Tensor) -> tuple[Line, Tensor]:
@@ -120,7 +120,8 @@ class Lines:
         return _line(node, *self._fitted(self.share * scale, is_allowed), 1, scale)
 
     def _in_param(self, name: str, unit: np.ndarray) -> Line:
-        request, points, known = self.request, self._points, {}
+        request, points = self.request, self._points
+        known: dict[float, Node | None] = {}
 
         def node(by: Tensor) -> Node | None:
             """`None` if the param cannot have that value."""

@@ -1,10 +1,11 @@
 """A derivative in all the entries of a param at once, by autograd with the random numbers fixed.
 
-One backward pass gives one independent sample of it, so a batch is cut into several. That pays where
-the param has many entries, and is right only if it moves no jump.
+One backward pass gives one independent sample of it, so a batch is cut into several. That pays
+where the param has many entries, and is right only if it moves no jump.
 """
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,14 +50,21 @@ class Pathwise:
             model = lines.model_of(lines.request.bumped(name, leaf))
         return cls(model, leaf, plan, len(points))
 
-    def sample(self, sampler: Sampler, batch: Batch, rows: slice) -> list[Columns]:
-        """One for each piece of the batch's trees."""
-        plan, trees = self.plan, batch.groups * batch.group
-        room = min(plan.batch_with_graph, plan.strategy.trees_with_graph(batch.points.x))
-        size = power_of_two(min(max(3 * batch.group, trees / FEWEST_GROUPS), room, trees))
-        group = size if batch.group > 1 else 1
-        piece = dataclasses.replace(batch, groups=size // group, group=group, gradient=False)
-        return [self._of_piece(sampler, piece) for _ in range(round(trees / size))]
+    def sample(
+        self, sampler: Sampler, batches: Sequence[Batch], rows: slice
+    ) -> list[list[Columns]]:
+        """For each piece of the trees, the columns of each unknown's batch."""
+        plan, trees, group = self.plan, batches[0].groups * batches[0].group, batches[0].group
+        room = min(plan.batch_with_graph, plan.strategy.trees_with_graph(batches[0].points.x))
+        size = power_of_two(min(max(4 * group, trees / FEWEST_GROUPS), room, trees))
+        group = size if group > 1 else 1
+        pieces = [
+            dataclasses.replace(each, groups=size // group, group=group, gradient=False)
+            for each in batches
+        ]
+        return [
+            [self._of_piece(sampler, each) for each in pieces] for _ in range(round(trees / size))
+        ]
 
     def _of_piece(self, sampler: Sampler, batch: Batch) -> Columns:
         like, found = batch.points.x, []
@@ -75,8 +83,7 @@ class Pathwise:
                 )
                 batch.kernel.tally.add(kernel.tally)
         estimate = torch.stack(found)[:, None]
-        zeros = torch.zeros_like(estimate[:, :, 0])
-        return Columns.of(samples, estimate, zeros, zeros, batch.groups * batch.group)
+        return Columns.of(samples, estimate, 0 * estimate[:, :, 0], batch.groups * batch.group)
 
     def gains(self) -> tuple[Tensor, Tensor]:
         """As for `Differences`. Nothing is subtracted here."""

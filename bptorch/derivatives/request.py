@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from bptorch.derivatives.stencils import NODES
 from bptorch.errors import ProblemError, brief, unknown_name
 from bptorch.expressions.symbolic import as_formula
 from bptorch.problems import variants
@@ -73,6 +75,17 @@ class Request:
     def sampled(self) -> list[str]:
         """The names that need samples of their own."""
         return [name for name in self.names if name != GRADIENT or not self.has_weight]
+
+    def nodes(self, name: str) -> int:
+        """About how many estimates a sampled derivative is made of."""
+        if name in self.along_path:
+            return NODES
+        return (NODES - 1) * (self.each[0].dim if name == HESSIAN else math.prod(self.shape(name)))
+
+    @property
+    def estimates(self) -> int:
+        """Those of all, with the value's own."""
+        return 1 + sum(map(self.nodes, self.sampled))
 
     def shape(self, name: str) -> tuple[int, ...]:
         """Of one derivative, for one point and unknown."""

@@ -91,7 +91,7 @@ class Job:
         )
 
     def means(self, piece: Piece) -> tuple[Tensor, Tensor | None]:
-        """One batch's `u` as `(points, groups, unknowns)`, and its `Du`, in this thread's grad mode."""
+        """One batch's `u`, `(points, groups, unknowns)`, and `Du`, in this thread's grad mode."""
         u, Du = [], []
         for _, batches in self._batches(piece):
             samples = [self._sample(batch, with_bias=False) for batch in batches]
@@ -106,10 +106,8 @@ class Job:
         for rows, batches in self._batches(piece):
             samples, tally, derived = [*map(sampler, batches)], Tally(self.points.x), {}
             for name, estimator in self.derivatives.items():
-                columns = [
-                    estimator.sample(sampler, self._aside(each, piece), rows) for each in batches
-                ]
-                pieces = (Summary.of_columns(each, keep) for each in zip(*columns, strict=True))
+                aside = [self._aside(each, piece) for each in batches]
+                pieces = map(Summary.of_columns, estimator.sample(sampler, aside, rows))
                 derived[name] = functools.reduce(Summary.merge, pieces)
             for batch in batches:
                 tally.add(batch.kernel.tally)
@@ -118,7 +116,7 @@ class Job:
         return Summary.side_by_side(summaries)
 
     def _batches(self, piece: Piece) -> Iterator[tuple[slice, list[Batch]]]:
-        """The piece's batch for each unknown, with the rows of its points; or one for each point."""
+        """The piece's batch for each unknown, with its points' rows; or one for each point."""
         tapes = [Tape() for _ in self.model.unknowns]
         width = 1 if self.is_common else piece.stop - piece.start
         for first in range(piece.start, piece.stop, width):

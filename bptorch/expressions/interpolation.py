@@ -18,14 +18,15 @@ def interpolated(*args: Tensor) -> Tensor:
         for step in itertools.product(*[(0, width), (0, 1)][-count:])
     ]
     for _, share in reversed(cells):
-        corners = [torch.lerp(*corners[k : k + 2], share) for k in range(0, len(corners), 2)]
+        pairs = zip(corners[::2], corners[1::2], strict=True)
+        corners = [torch.lerp(low, high, share) for low, high in pairs]
     return corners[0]
 
 
 def _cell(x: Tensor, knots: Tensor) -> tuple[Tensor, Tensor]:
     """The knot before each `x`, and the share of the way to the next one."""
     # The result has no jump where the cell changes, so the trace for jumps must not see this.
-    with torch._C.DisableTorchFunction():
+    with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
         before = torch.searchsorted(knots.detach()[1:-1].contiguous(), x.detach().contiguous())
     low, length = (
         each.index_select(0, before.flatten()).view(x.shape) for each in (knots, knots.diff())

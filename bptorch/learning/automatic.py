@@ -93,7 +93,14 @@ class Learner:
 
     @property
     def patience(self) -> float:
-        """The work beyond which the latest attempt gives way to more learning."""
+        """The work beyond which the latest attempt gives way to more learning.
+
+        With derivatives by differences, the correction of a surrogate would be as much dearer too.
+        """
+        return self._patience_for_value * self._prepared.request.estimates
+
+    @property
+    def _patience_for_value(self) -> float:
         if self.needs_rule and not self.networks:
             return 0.0
         is_enough = self.needs_rule and not self._goal.has_tolerance

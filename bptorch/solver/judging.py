@@ -45,7 +45,8 @@ class Verdicts:
         for name, own in (self.summary.derived or {}).items():
             gains = Gains(*(self._array(each) for each in self.job.derivatives[name].gains()))
             tolerance = functools.partial(self.goal.tolerance_of, name)
-            found[name] = derived.of_samples(own, self.value, gains, tolerance, ladder)
+            is_of_param = name in self.prepared.request.params
+            found[name] = derived.of_samples(own, self.value, gains, tolerance, ladder, is_of_param)
         return found
 
     @functools.cached_property

@@ -1,4 +1,4 @@
-"""Which method gives each derivative. Differences always can; the others are used where they pay."""
+"""Which method gives each derivative. Differences always can; others are used where they pay."""
 
 import dataclasses
 import math
@@ -14,16 +14,18 @@ from bptorch.derivatives.pathwise import FEW_ENTRIES, leaf_for
 from bptorch.derivatives.request import GRADIENT, Request
 from bptorch.errors import ProblemError
 from bptorch.execution.preparation import Preparation, prepare
-from bptorch.execution.schedule import Round, Task
+from bptorch.execution.schedule import SHORT_ROUND, Round, Task
 from bptorch.paths.noise import Purpose
 from bptorch.problems.points import Points
 from bptorch.problems.problem import Problem, x0_of
-from bptorch.statistics.goal import DEFAULT_TREES, Goal
+from bptorch.statistics.goal import DEFAULT_TREES, VALUE, Goal
 from bptorch.strategies.plan import Bump, Plan
-from bptorch.strategies.tuner import GROUPS
+from bptorch.strategies.sizing import LARGEST_BATCH, power_of_two
+from bptorch.strategies.tuner import GROUPS, Tuner
 
 NARROWEST, WIDEST = 1 / 128, 1 / 8  # first bumps, as shares of their scales
-TRIAL_TREES, LEAST_RATE = 4096, 1 / 16
+TRIAL_TREES, LEAST_RATE = 4096, 1 / 32
+MARGIN = 2.0  # on a rate, since smaller groups also lose some of the gain of their Sobol points
 MOST_DIM = 64  # in which differences stand in for a gradient that the trees cannot give
 
 
@@ -67,41 +69,60 @@ def _is_pathwise(request: Request, name: str, prepared: Preparation, surrogate: 
     return True
 
 
-def with_bumps(plan: Plan, prepared: Preparation, goal: Goal, is_late: halting.Condition) -> Plan:
+def with_bumps(plan: Plan, prepared: Preparation, goal: Goal, tuner: Tuner) -> Plan:
     """With the first width of each difference, and rates at which all meet their tolerances.
 
     A width is the share of its scale whose square is about the relative error that is wanted.
     """
+    request = prepared.request
 
     def share(name: str) -> float:
         error = goal.of_one(name)[1] or (goal.trees or DEFAULT_TREES) ** -0.5
         return min(max(math.sqrt(error), NARROWEST), WIDEST)
 
-    bumps = [Bump(name, share(name)) for name in prepared.request.sampled]
-    plan = dataclasses.replace(plan, bumps=tuple(bumps))
-    if sum(goal.has_tolerance_of(each.name) for each in bumps) < 2:
+    bumps = [Bump(name, share(name)) for name in request.sampled]
+    work = tuner.in_numbers(plan.work or tuner.work_of_tree(plan.strategy)) * request.estimates
+    in_time = power_of_two(max(LARGEST_BATCH / work, SHORT_ROUND))
+    batch, plan = (
+        plan.batch,
+        dataclasses.replace(plan, bumps=tuple(bumps), batch=min(plan.batch, in_time)),
+    )
+    if not any(goal.has_tolerance_of(each.name) for each in bumps):
         return plan
-    needs = halting.unless(is_late, lambda: _trees_needed(plan, prepared, goal))
-    if not needs or max(needs.values()) < TRIAL_TREES:
+    trees = min(TRIAL_TREES, max(in_time // 4, SHORT_ROUND))
+    needs = halting.unless(tuner.is_late, lambda: _trees_needed(plan, prepared, goal, trees))
+    if not needs or max(needs.values()) < trees:
         return plan
-    # By the root, since smaller groups also lose some of the gain of their Sobol points.
-    rates = {name: max(math.sqrt(n / max(needs.values())), LEAST_RATE) for name, n in needs.items()}
+    rates = {
+        name: min(max(MARGIN * n / max(needs.values()), LEAST_RATE), 1) for name, n in needs.items()
+    }
     bumps = [each._replace(rate=rates.get(each.name, 1.0)) for each in bumps]
-    return dataclasses.replace(plan, bumps=tuple(bumps))
+    spared = sum(request.nodes(each.name) * (1 - each.rate) for each in bumps) / request.estimates
+    return dataclasses.replace(
+        plan, bumps=tuple(bumps), batch=min(power_of_two(in_time / (1 - spared)), batch)
+    )
 
 
-def _trees_needed(plan: Plan, prepared: Preparation, goal: Goal) -> dict[str, float]:
-    """For each derivative that has a tolerance, as a trial at the earliest point shows."""
+def _trees_needed(plan: Plan, prepared: Preparation, goal: Goal, trees: int) -> dict[str, float]:
+    """For each name that has a tolerance, as a trial of so many at the earliest point shows."""
     job = dataclasses.replace(prepared.job(plan), purpose=Purpose.TUNING)
-    trees, row = min(TRIAL_TREES, plan.batch), int(prepared.points.time_left.argmax())
-    trial = Round(0, 0, trees, max(trees // GROUPS, 1))
+    row = int(prepared.points.time_left.argmax())
+    summary = job.run(Task(Round(0, 0, trees, max(trees // GROUPS, 1)), row, row + 1))
+    point = prepared.points[row : row + 1]
+    found = {
+        VALUE: (summary.value.moments, prepared.surrogate_value(point).cpu().numpy()),
+        GRADIENT: (summary.gradient, prepared.surrogate_gradient(point).cpu().numpy()),
+    }
+    found |= {
+        name: (own.value.moments, np.zeros(1)) for name, own in (summary.derived or {}).items()
+    }
     needs = {}
-    for name, own in (job.run(Task(trial, row, row + 1)).derived or {}).items():
-        if goal.has_tolerance_of(name):
-            mean, stderr = own.value.moments.mean, own.value.moments.stderr
+    for name, (moments, of_surrogate) in found.items():
+        if moments is not None and goal.has_tolerance_of(name):
+            size = np.maximum(
+                np.abs(moments.mean + of_surrogate) - moments.stderr, moments.stderr / 4
+            )
             with np.errstate(all="ignore"):
-                ratio = stderr / goal.tolerance_of(
-                    name, np.maximum(np.abs(mean) - stderr, stderr / 4)
-                )
-            needs[name] = trees * float(np.nan_to_num(ratio, posinf=0.0).max()) ** 2
+                ratio = np.nan_to_num(moments.stderr / goal.tolerance_of(name, size), posinf=0.0)
+            needs[name] = trees * float(ratio.max()) ** 2
     return needs

@@ -75,8 +75,8 @@ class Planner:
         else:
             plan = threads.call(Plan.tuned, asked, tuner, prepared.along_path)
 
-        if not plan.bumps:
-            plan = threads.call(with_bumps, plan, prepared, goal, stopwatch.after_its_share())
+        if prepared.request.sampled and not plan.bumps:
+            plan = threads.call(with_bumps, plan, prepared, goal, tuner)
 
         # Note what its samples may miss.
         is_late = stopwatch.after_its_share()

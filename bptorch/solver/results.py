@@ -110,7 +110,8 @@ class Question:
             groups = (summary.derived or {}).get(name, summary).value.moments.groups
             derivatives[name] = Derivative(*parts, groups)  # type: ignore[arg-type, call-arg]
         u, slope = tensor(verdict.value), derivatives.get(GRADIENT)
-        u, Du = backward.attach(u, slope and slope.value.view(*u.shape, -1), summary.trees)
+        Du = slope.value.view(*u.shape, -1) if slope else None
+        u, Du = backward.attach(u, Du, summary.trees)
         if slope and Du is not None:
             derivatives[GRADIENT] = slope = dataclasses.replace(slope, value=shaped(Du))
 
@@ -122,8 +123,8 @@ class Question:
             value=shaped(u),
             stderr=shaped(tensor(verdict.stderr)),
             bias=shaped(tensor(verdict.bias.bound)),
-            gradient=slope and slope.value,
-            gradient_stderr=slope and slope.stderr,
+            gradient=slope.value if slope else None,
+            gradient_stderr=slope.stderr if slope else None,
             derivatives=derivatives,
             defect=shaped(tensor(summary.value.moments.mean)) if prepared.surrogates else None,
             tail_index=shaped(tensor(verdict.tail_index)),

@@ -17,6 +17,7 @@ class WithErrorBar:
     value: Tensor
     stderr: Tensor
     bias: Tensor
+    reliable: Tensor
     groups: float
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:

@@ -15,9 +15,6 @@ from bptorch.statistics.ladder import CLEAR, Bias, Biases, Ladder
 from bptorch.statistics.summary import Summary
 from bptorch.statistics.verdict import Verdict, judge
 
-#: A loss that is never negative, such as that of a rule for stopping, has about so many times its
-#: own size for its slope over one scale.
-SLOPE_OF_LOSS = 3.0
 UNSEEN_TREES = 3.0  # that may differ, if none was seen to: the rule of three
 
 Tolerance = Callable[[np.ndarray], np.ndarray]
@@ -40,15 +37,29 @@ def _inherited(value: Verdict, entries: int) -> Doubt:
     return Doubt(INHERITED, (~value.reliable).repeat(entries, 1), "", ())
 
 
-def _missed_by_all(value: Verdict, gains: Gains, with_gap: bool) -> np.ndarray:
+def _missed_by_all(value: Verdict, gains: Gains) -> np.ndarray:
     """What the value's ladders and samples do not show is missing from a derivative too."""
     unresolved = value.findings.unresolved
-    missed = value.bias.unseen + unresolved.levels + unresolved.steps
-    return _of_each(missed + SLOPE_OF_LOSS * with_gap * value.bias.half_gap, value, gains.smooth)
+    return _of_each(value.bias.unseen + unresolved.levels + unresolved.steps, value, gains.smooth)
+
+
+def _of_rule(value: Verdict, gains: Gains, is_of_param: bool) -> np.ndarray:
+    """The slope of what a rule for stopping loses, which is at most the gap between the bounds.
+
+    A param moves the best rule, and the loss grows like the square of that, to a quarter of `u`
+    over one scale. So its slope is then the root of the gap.
+    """
+    gap = 2 * value.bias.half_gap
+    return _of_each(np.sqrt(gap * np.abs(value.value)) if is_of_param else gap, value, gains.smooth)
 
 
 def of_samples(
-    own: Summary, value: Verdict, gains: Gains, tolerance: Tolerance, of_steps: Ladder
+    own: Summary,
+    value: Verdict,
+    gains: Gains,
+    tolerance: Tolerance,
+    of_steps: Ladder,
+    is_of_param: bool,
 ) -> Verdict:
     """For a derivative that has samples of its own."""
     assert own.bumps is not None
@@ -57,20 +68,21 @@ def of_samples(
     rounding = _of_each(findings.epsilon * np.abs(value.value), value, gains.rough)
     rounding += _of_each(findings.error_from_dtype, value, gains.smooth)
 
-    (change, gap), noise = np.moveaxis(own.bumps.mean, -1, 0), own.bumps.stderr[..., 0]
+    change, noise = own.bumps.mean, own.bumps.stderr
     is_blank = (moments.mean == 0) & (moments.stderr == 0)
     unseen = is_blank * _of_each(UNSEEN_TREES * size / own.trees, value, gains.smooth)
-    unseen += _missed_by_all(value, gains, with_gap=not gap.any())
-    # A rule loses the square of a param's distance from its best value, so its slope is the root.
-    of_rule = 4 * np.sqrt(gap.clip(0) * _of_each(value.bias.half_gap, value, gains.rough))
+    unseen += _missed_by_all(value, gains)
     stderr = np.maximum(moments.stderr, rounding)
     clear = np.maximum(np.abs(change) - CLEAR * noise - rounding, 0)
     bound = np.abs(change) + np.nan_to_num(noise, posinf=0.0)
     bumps = Bias(bound, np.nan_to_num(bound / stderr), np.nan_to_num(clear / stderr), 0 * bound)
 
-    known = Biases(*[Bias(*[0 * bound] * 4)] * 2, unseen, of_rule, bumps)
+    none = Bias(*[0 * bound] * 4)
+    known = Biases(none, none, unseen, _of_rule(value, gains, is_of_param), bumps)
     verdict = judge(own, _for_columns(findings, rounding), tolerance, of_steps, known)
-    doubts = [*verdict.doubts, _inherited(value, gains.rough.shape[1])]
+    # No surrogate would cure them.
+    doubts = [dataclasses.replace(each, is_curable=False) for each in verdict.doubts]
+    doubts = [*doubts, _inherited(value, gains.rough.shape[1])]
     return dataclasses.replace(verdict, doubts=doubts)
 
 
@@ -106,7 +118,7 @@ def of_gradient(
         ratios = (np.nan_to_num(each / stderr) for each in (bound, clear, 0 * clear))
         return Bias(flat(bound), *map(flat, ratios))
 
-    unseen = _missed_by_all(value, gains, with_gap=True) * flat(is_open)
+    unseen = (_missed_by_all(value, gains) + _of_rule(value, gains, False)) * flat(is_open)
     bias = Biases(left_out(Ladder(), summary.levels), left_out(of_steps, summary.steps), unseen)
     doubts, is_at_precision = [_inherited(value, Du.shape[2])], summary.gradient.stderr < stderr
     arrays = flat(Du), flat(stderr), bias, flat(value.tail_index[..., None])
@@ -119,6 +131,8 @@ def side_by_side(verdicts: Sequence[Verdict]) -> Verdict:
         return verdicts[0]
 
     def joined(parts: Sequence[Any]) -> Any:
+        if all(part is None for part in parts):
+            return None
         if any(isinstance(part, Bias) for part in parts):
             return Bias(*(joined([p[k] if p else 0.0 for p in parts]) for k in range(4)))
         pairs = zip(parts, verdicts, strict=True)

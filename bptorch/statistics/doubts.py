@@ -31,11 +31,12 @@ class Doubt:
     finding: str
     remedies: tuple[str, ...]
     figure: np.ndarray | float = 0.0
+    is_curable: bool = True
 
     @property
     def is_of_the_equation(self) -> bool:
         """Whether a strong nonlinearity may have caused it, so that a surrogate may cure it."""
-        return self.check in (
+        return self.is_curable and self.check in (
             "no mean",
             "overflow",
             "heavy tail",

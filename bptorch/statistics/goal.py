@@ -1,6 +1,5 @@
 """What a call asks for: so many trees, a tolerance, or the best answer in a given time."""
 
-import dataclasses
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -82,7 +81,7 @@ class Goal:
         """For the value and some derivatives side by side, each with so many columns."""
         if len(widths) == 1:
             return self
-        return _ByColumn(*dataclasses.astuple(self), tuple(widths.items()))
+        return _ByColumn(**vars(self), widths=tuple(widths.items()))
 
     @property
     def is_open_ended(self) -> bool:

@@ -42,7 +42,7 @@ class Samples(NamedTuple):
         return cls(value, gradients.mean(2), along_one_direction(gradients))
 
     def watched(self) -> Tensor:
-        """`(points, groups, channels)`: each group's value; and with a gradient, its slope and that."""
+        """`(points, groups, channels)`: each group's value, and any slope and gradient."""
         channels = [each.mean(2, True) for each in (self.value, self.slope) if each is not None]
         return torch.cat([*channels, *([] if self.gradient is None else [self.gradient])], -1)
 
@@ -111,8 +111,7 @@ class Columns(NamedTuple):
     Attributes:
         value: `(points, groups, entries)`.
         levels, steps: `(points, groups, entries, 2)`, as in `Samples`.
-        bumps: the same shape: the change from a difference of lower order, and what the gap between
-            two bounds may add.
+        bumps: like `value`, the change from a difference of lower order.
     """
 
     value: Tensor
@@ -122,13 +121,13 @@ class Columns(NamedTuple):
     group: int
 
     @classmethod
-    def of(cls, like: Samples, rows: Tensor, change: Tensor, gap: Tensor, group: int) -> "Columns":
+    def of(cls, like: Samples, rows: Tensor, change: Tensor, group: int) -> "Columns":
         """From the derivative of the `rows` of such samples."""
         ladders = iter(rows[:, :, 1:].mT.split(2, -1))
         levels, steps = (
             None if each is None else next(ladders) for each in (like.levels, like.steps)
         )
-        return cls(rows[:, :, 0], levels, steps, torch.stack([change, gap], -1), group)
+        return cls(rows[:, :, 0], levels, steps, change, group)
 
 
 def along_one_direction(gradients: Tensor) -> Tensor:

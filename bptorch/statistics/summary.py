@@ -100,8 +100,11 @@ class Summary:
         return cls(tally.particles, tally.work, *parts, tally.overhead, bounds)
 
     @classmethod
-    def of_columns(cls, columns: Sequence[Columns], keep: int) -> "Summary":
-        """Summarise one derivative's `Columns` for each unknown."""
+    def of_columns(cls, columns: Sequence[Columns]) -> "Summary":
+        """Summarise one derivative's `Columns` for each unknown.
+
+        It keeps no tail: its samples are whole groups, whose sizes differ from round to round.
+        """
 
         def array(name: str) -> np.ndarray:
             return np.concatenate(
@@ -110,7 +113,7 @@ class Summary:
 
         first = columns[0]
         with np.errstate(all="ignore"):
-            value = Channel.of(array("value").swapaxes(1, 2)[..., None], first.group, keep)
+            value = Channel.of(array("value").swapaxes(1, 2)[..., None], first.group, keep=1)
             ladders = (name for name in ("levels", "steps") if getattr(first, name) is not None)
             parts = {
                 name: Moments.of(array(name)[:, :, :, None], first.group, 2) for name in ladders

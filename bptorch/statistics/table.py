@@ -161,15 +161,8 @@ class Table:
             columns |= _shown_values(unknown, suffix, own)
             for name, entries in itertools.groupby(self.derivatives(k), lambda each: each[0]):
                 for _, index, each in itertools.islice(entries, MOST_COORDINATES):
-                    cells = map(
-                        plus_minus, each["value"][rows].tolist(), each["stderr"][rows].tolist()
-                    )
-                    flags = each["reliable"][rows] < own["reliable"][:, 0]
-                    shown = [
-                        cell + " (unreliable)" * bool(f)
-                        for cell, f in zip(cells, flags, strict=True)
-                    ]
-                    columns[f"{symbol(name, unknown)}{list(index) or ''}"] = shown
+                    label = f"{symbol(name, unknown)}{list(index) or ''}"
+                    columns[label] = _shown_entry(each, rows, own["reliable"][:, 0])
             if not own["reliable"].all():
                 flags = own["reliable"][:, 0]
                 columns[f"flag{suffix}"] = ["" if ok else "(unreliable)" for ok in flags]
@@ -209,6 +202,13 @@ def _shown_values(name: str, suffix: str, own: dict[str, np.ndarray]) -> dict[st
     if "defect" in own and "lower" not in own:
         columns[f"{name} - surrogate"] = with_error(own["defect"][:, 0], own["stderr"][:, 0])
     return columns
+
+
+def _shown_entry(entry: dict[str, np.ndarray], rows: np.ndarray, trusted: np.ndarray) -> list[str]:
+    """Of a derivative. Where the value is not `trusted`, the whole row has a flag."""
+    cells = map(plus_minus, entry["value"][rows].tolist(), entry["stderr"][rows].tolist())
+    flags = (trusted & ~entry["reliable"][rows]).tolist()
+    return [cell + " (unreliable)" * flag for cell, flag in zip(cells, flags, strict=True)]
 
 
 def _array(tensor: Tensor) -> np.ndarray:

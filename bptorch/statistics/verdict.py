@@ -222,15 +222,14 @@ def _of_value(summary: Summary, findings: Findings) -> tuple[list[Doubt], list[D
 def _beyond_largest(summary: Summary, findings: Findings) -> np.ndarray:
     """What a doubted correction may lack, which counts as bias if the tolerance has room for it.
 
-    A surrogate's residual comes in spikes, however small it is, and so does a difference. Between two
-    bounds there is always room. With the tail index `k`, the mean
-    beyond the largest sample is `k / (1 - k)` times that sample's part, which is at most the
-    standard error.
+    A surrogate's residual comes in spikes, however small it is, and so does a difference. Between
+    two bounds there is always room. With the tail index `k`, the mean beyond the largest sample is
+    `k / (1 - k)` times that sample's part, which is at most the standard error.
     """
     stderr = summary.value.moments.stderr
     tails, moments = _of_value(summary, findings)
     is_doubted = np.any([np.asarray(each.where) for each in (*tails, *moments)], 0)
-    has_mean = summary.value.tail[0] < HEAVIEST
+    has_mean = ~(summary.value.tail[0] >= HEAVIEST)
     return np.where(is_doubted & has_mean, HEAVIEST / (1 - HEAVIEST) * stderr, 0.0)
 
 

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -62,8 +62,9 @@ class Batch:
     groups: int
     group: int
     gradient: bool
-    #: Whether it is one side of a difference, in which a kink is a jump and no term is small.
-    is_bumped: bool = False
+    #: What is bumped, if it is one side of a difference. A kink is then as rough as a jump, and a
+    #: term that a param scales may be small and matter all the same.
+    bump: Literal["point", "param"] | None = None
 
     @property
     def noise(self) -> Noise:

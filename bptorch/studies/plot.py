@@ -15,7 +15,8 @@ def plot(result: Estimate, *, ax: "Axes | None" = None) -> "Figure":
 
     Points on a line give a profile with its 95% band, and a few such lines one profile each. Points
     in a plane give a map. Any others are drawn in their order. Flagged points are crossed, and the
-    problem's `exact` is drawn if it has one.
+    problem's `exact` is drawn if it has one. Each derivative gets a panel of its own, with its
+    first three entries, unless `ax` is given.
 
     Args:
         result: what `estimate` or `load_result` returned.

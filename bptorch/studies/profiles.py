@@ -1,5 +1,7 @@
 """The drawings behind `plot`: profiles along a line, and maps of a plane."""
 
+import itertools
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -9,8 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bptorch.errors import ProblemError
+from bptorch.statistics.derivative import Derivative
 from bptorch.statistics.estimate import Estimate
-from bptorch.statistics.table import Table
+from bptorch.statistics.table import MOST_COORDINATES, Table, symbol
 from bptorch.studies.canvas import panels, plain, style
 
 MOST_PROFILES = 4  # of a grid; with more lines it is a map
@@ -47,14 +50,24 @@ class Axis(NamedTuple):
 def draw(result: Estimate, ax: Axes | None) -> Figure:
     """See `plot`."""
     table = Table.of(result)
-    series, axes = _series(table), _free_axes(table)
+    groups = [_series(table), *([] if ax else _of_derivatives(table))]
+    axes = _free_axes(table)
     title = f"{len(table):,} points, {result.trees:,} trees each" if len(table) > 1 else ""
-    lines = _few_lines(*axes) if len(axes) == 2 else None
-    if len(axes) == 2 and lines is None:
-        return _maps(series, axes, title, ax)
+    if len(axes) == 2 and _few_lines(*axes) is None:
+        return _maps([each for series in groups for each in series], axes, title, ax)
 
-    figure, (panel,) = (ax.figure.figure, [ax]) if ax else panels(title, 1)
-    if lines:
+    columns = min(len(groups), 2)
+    rows = math.ceil(len(groups) / columns)
+    figure, all_panels = (ax.figure.figure, [ax]) if ax else panels(title, columns, rows)
+    for panel, series in zip(all_panels, groups, strict=False):
+        _profiles(panel, series, axes)
+    for unused in all_panels[len(groups) :]:
+        unused.remove()
+    return figure
+
+
+def _profiles(panel: Axes, series: list[Series], axes: list[Axis]) -> None:
+    if len(axes) == 2 and (lines := _few_lines(*axes)):
         along, across = lines
         levels = np.unique(across.values)
         for number, (each, level) in enumerate((s, level) for s in series for level in levels):
@@ -62,7 +75,7 @@ def draw(result: Estimate, ax: Axes | None) -> Figure:
             label = f"{each.name}, " * (len(series) > 1) + f"${across.symbol} = {level:.4g}$"
             _profile(panel, along.values[rows], each.at(rows), label, number, is_line=True)
     else:
-        along = axes[0] if len(axes) == 1 else Axis("", np.arange(len(table)))
+        along = axes[0] if len(axes) == 1 else Axis("", np.arange(len(series[0].value)))
         for number, each in enumerate(series):
             _profile(panel, along.values, each, each.name, number, is_line=len(axes) == 1)
     if not along.symbol:
@@ -77,23 +90,36 @@ def draw(result: Estimate, ax: Axes | None) -> Figure:
         )
     )
     panel.legend(unique.values(), unique.keys(), fontsize=8)
-    return figure
 
 
 def _series(table: Table) -> list[Series]:
-    arrays = table.arrays()
-    low, high = (
-        each.detach().cpu().numpy().reshape(len(table), -1) for each in table.result.interval()
-    )
-    found = []
+    """Those of the value, for each unknown."""
+    exact, found = table.arrays().get("exact"), []
     for k, name in enumerate(table.unknowns):
-        own = {key: array[:, k, 0] for key, array in arrays.items()}
         label = f"${name}$" if len(name) == 1 and name.isascii() and name.isalpha() else plain(name)
-        bounds = (
-            np.where(np.isfinite(each[:, k]), each[:, k], own["value"]) for each in (low, high)
-        )
-        found.append(Series(label, own["value"], *bounds, own["reliable"], own.get("exact")))  # type: ignore[call-arg]
+        own = _entry(label, table.result, table, k, 0)
+        found.append(own._replace(exact=None if exact is None else exact[:, k, 0]))
     return found
+
+
+def _of_derivatives(table: Table) -> Iterator[list[Series]]:
+    """For each derivative, those of its first entries."""
+    for name, own in table.result.derivatives.items():
+        indices = np.ndindex(*own.value.shape[table.result.value.dim() :])
+        yield [
+            _entry(plain(f"{symbol(name, unknown)}{list(index) or ''}"), own, table, k, entry)
+            for entry, index in enumerate(itertools.islice(indices, MOST_COORDINATES))
+            for k, unknown in enumerate(table.unknowns)
+        ]
+
+
+def _entry(label: str, of: Estimate | Derivative, table: Table, unknown: int, entry: int) -> Series:
+    value, reliable, low, high = (
+        each.detach().cpu().numpy().reshape(len(table), len(table.unknowns), -1)[:, unknown, entry]
+        for each in (of.value, of.reliable, *of.interval())
+    )
+    low, high = (np.where(np.isfinite(each), each, value) for each in (low, high))
+    return Series(label, value, low, high, reliable, None)
 
 
 def _candidates(table: Table) -> Iterator[Axis]:
@@ -111,13 +137,13 @@ def _free_axes(table: Table) -> list[Axis]:
     """The first coordinates of which all the others are affine functions; three at most."""
     axes: list[Axis] = []
     basis = np.ones((len(table), 1))
-    for symbol, column in _candidates(table):
+    for name, column in _candidates(table):
         values = column.astype(np.float64)
         if len(axes) == 3 or not np.ptp(values) > 0:
             continue
         rest = values - basis @ np.linalg.lstsq(basis, values, rcond=None)[0]
         if np.abs(rest).max() > STRAIGHT * np.ptp(values):
-            axes.append(Axis(symbol, values))
+            axes.append(Axis(name, values))
             basis = np.column_stack([basis, (values - values.mean()) / np.ptp(values)])
     return axes
 

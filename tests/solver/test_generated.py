@@ -12,9 +12,9 @@ SEEDS = range(40)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_generated_call_is_right_or_flagged(seed):
     found = outcome(random_call(seed))
-    is_right = (found.errors < FAR) & (found.slope_errors < FAR)
-    assert (is_right | ~found.reliable).all(), (found.call.label, found.result)
-    if found.call.case.is_benign and found.reliable.all():
+    for name, own in found.checks.items():
+        assert (own.errors[own.reliable] < FAR).all(), (name, found.call.label, found.result)
+    if found.call.case.is_benign and found.checks["value"].reliable.all():
         size = found.call.case.problem.params["scale"]
         share = 1 / 5 if "jumps" in found.call.label else 1 / 10  # they add a large source to `f`
         assert found.result.stderr.max() < share * size, (found.call.label, found.result)
@@ -25,7 +25,7 @@ def test_the_calls_cover_every_feature():
     labels = " ".join(call.label for call in calls)
     features = ("system", "box", "frozen", "geometric", "'gradient': True", "3 points", *COURSES)
     features += ("needle", "far step", "small", "kinked", "general network")
-    features += ("jumps", "square root", "vary", "events", "exercise")
+    features += ("jumps", "square root", "vary", "events", "exercise", "derivatives")
     strategies = ("auto", "guided", "splitting", "plain", "importance", "resampling")
     assert not [word for word in (*features, *strategies) if word not in labels]
 

@@ -124,7 +124,7 @@ class Roots:
         rough_times = is_rough or any(each.may_jump and each.reads_t for each in functions)
         rough_times |= self.tuning.grid.clock is not None
         frame = self.own.frame if in_frame else None
-        rough_steps = self.own.g_jumps or self.batch.is_bumped
+        rough_steps = self.own.g_jumps or bool(self.batch.bump)
         return SobolNoise(self.batch.noise, groups, count, rough_times, rough_steps, frame)
 
     def _by_group(self, estimates: Tensor) -> Samples:

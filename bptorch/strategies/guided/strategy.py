@@ -129,7 +129,7 @@ class Guided(Strategy):
 
     def sample(self, batch: Batch) -> Samples:
         tuning = self._tuning
-        if torch.is_grad_enabled() or batch.is_bumped:
+        if torch.is_grad_enabled() or batch.bump == "param":
             tuning = _for_autograd(batch, tuning)
         return Roots(batch, tuning).samples()
 
@@ -174,7 +174,7 @@ def _for_autograd(batch: Batch, tuning: Tuning) -> Tuning:
     unknowns = tuple(
         own._replace(
             pathwise=own.pathwise
-            and (batch.is_bumped or not g_has_kink(batch.kernel.model, k, batch.points.x)),
+            and (bool(batch.bump) or not g_has_kink(batch.kernel.model, k, batch.points.x)),
             source_rate=max(own.source_rate, constants.FIRST_RATE),
             rates=(max(own.rates[0], constants.FIRST_RATE / 2), *own.rates[1:]),
         )

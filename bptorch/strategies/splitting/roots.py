@@ -32,7 +32,7 @@ class Roots:
         formula = self.trees.formulas[batch.unknown]
         self.terminal_term = formula.terminal_term(
             *self._particles(
-                batch.group, rough_steps=tunings[batch.unknown].g_jumps or batch.is_bumped
+                batch.group, rough_steps=tunings[batch.unknown].g_jumps or bool(batch.bump)
             )
         )
         self.terminal_work = batch.kernel.tally.work

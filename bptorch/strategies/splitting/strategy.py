@@ -68,7 +68,7 @@ class Splitting(Strategy):
 
     def sample(self, batch: Batch) -> Samples:
         tunings = self._tunings(batch.kernel.model)
-        if torch.is_grad_enabled() or batch.is_bumped:
+        if torch.is_grad_enabled() or batch.bump == "param":
             tunings = [_for_autograd(batch, k, tuning) for k, tuning in enumerate(tunings)]
         terminal_term, *integrals = Roots(batch, tunings).parts()
         return terminal_term.plus(integrals)
@@ -145,11 +145,11 @@ def _for_autograd(batch: Batch, unknown: int, tuning: Tuning) -> Tuning:
     model = batch.kernel.model
     rates = list(tuning.rates)
     for index, term in enumerate(model.merged.equations[unknown].terms):
-        if batch.is_bumped or any(function.may_hold_parameters for function in term.functions()):
+        if batch.bump or any(function.may_hold_parameters for function in term.functions()):
             least, T = RATE_UNDER_AUTOGRAD / len(rates), model.horizon
             floor = Rates(2 * least, least / T, least / math.sqrt(T), least / T, 0.0)
             rates[index] = Rates(*map(max, rates[index], floor))
     pathwise = tuning.pathwise and (
-        batch.is_bumped or not g_has_kink(model, unknown, batch.points.x)
+        bool(batch.bump) or not g_has_kink(model, unknown, batch.points.x)
     )
     return tuning._replace(pathwise=pathwise, rates=tuple(rates))

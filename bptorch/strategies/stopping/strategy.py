@@ -95,7 +95,7 @@ class Stopping(Strategy):
         Y = Y.view(3, len(batch.points), batch.groups, -1)
         middle, half_gap = (Y[UPPER] + Y[LOWER]) / 2, (Y[UPPER] - Y[LOWER]).mean(2) / 2
         # A bump spoils the martingale to first order, and the rule only to second.
-        middle = Y[RULED] if batch.is_bumped else middle
+        middle = Y[RULED] if batch.bump else middle
         if guided:
             samples = guided.sample(batch)
             value = samples.value + (middle - Y[RULED]).mean(2, keepdim=True)
