@@ -160,7 +160,8 @@ def random_call(seed: int, goal: str = "drawn") -> Call:
     if later.uniform() < 0.1 and "surrogate" not in options and not hidden and dates != "exercise":
         options["vary"] = {"scale": [size * factor for factor in FACTORS]}
     asking = np.random.default_rng([seed, 5])
-    if asking.uniform() < 0.15:
+    is_quick = course in ("usual", "resuming") or not (process or dates or "system" in case.label)
+    if asking.uniform() < 0.2 and is_quick:  # each derivative costs several times the value
         names = [each for each in DERIVATIVES if each != "xx" or case.problem.dim <= 3]
         options["derivatives"] = [str(each) for each in asking.choice(names, 2, replace=False)]
         options["common"] = bool(asking.uniform() < 0.3)

@@ -48,6 +48,8 @@ for step in (1 / 8, 1 / 16):
     stepped = bp.Problem(2, 1, bp.Heston(0, 1, 0.04, 0.3, 0, step=step), 0, "x[0]", x0=[1, 0.04])
     run(f"step {step}", stepped, trees=2**8)
 simulated(bp.load("merton"), trees=500, vary={"K": [90, 100]}, seed=1)
+simulated(bp.load("autocall"), trees=500, derivatives=["xx", "t", "sigma"], common=True, seed=1)
+simulated(bp.load("bermudan_put", n=2), trees=200, seed=1)
 rank_one = [[1.0, 1.0], [1.0, 1.0]]
 limited = {
     "varying": (bp.Brownian("(1 + t) * A"), {"gradient": True}),

@@ -18,7 +18,7 @@ ORDER = [
 # Of other libraries: a named tuple's methods, and facts that have no public name.
 FOREIGN = {
     "_replace", "_asdict", "_version", "_client", "_max_workers", "_C",
-    "_are_functorch_transforms_active", "_standard_gamma",
+    "_are_functorch_transforms_active", "_standard_gamma", "_DisableTorchDispatch",
 }  # fmt: skip
 
 

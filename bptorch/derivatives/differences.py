@@ -85,8 +85,9 @@ class Differences:
                 batch.kernel.tally.add(kernel.tally)
             return found
 
-        of_lines, unbumped = [], None
-        for nodes, stencil, _ in self.lines:
+        leader = next((line.leader for line in self.lines if line.leader), None)
+        of_lines, unbumped = [], at(leader) if leader else None
+        for nodes, stencil, *_ in self.lines:
             terms = []
             for node, offset, weight, change in zip(
                 nodes, *(p[rows].T for p in stencil), strict=True

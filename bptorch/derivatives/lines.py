@@ -39,11 +39,14 @@ class Line(NamedTuple):
 
     Attributes:
         scale: `(points,)`, on which the solution is thought to vary along it.
+        leader: the unbumped node, if the others are too unlike it for the run's tuning. It then
+            chooses the rates at which all of them branch.
     """
 
     nodes: list[Node | None]
     stencil: Stencil
     scale: Tensor
+    leader: Node | None = None
 
 
 @dataclass(frozen=True)
@@ -143,7 +146,9 @@ class Lines:
         self._require_same_steps(name, probed)
         size = scales.of_param(self.paths, self._original, self._moving_alike(probed), bump, own)
         scale = torch.full_like(points.time_left, size)
-        return _line(node, *self._fitted(self.share * scale, is_allowed), 1, scale)
+        line = _line(node, *self._fitted(self.share * scale, is_allowed), 1, scale)
+        is_far = self.share * size > own
+        return line._replace(leader=Node(self.paths.model, points) if is_far else None)
 
     def _fitted(self, h: Tensor, is_allowed: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
         """For each point, a bump and a side for which all the nodes are allowed.

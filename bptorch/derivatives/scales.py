@@ -67,16 +67,35 @@ def of_param(paths: PilotPaths, model: Model, bumped: Model, bump: float, size: 
                 moved = (new - old).abs().flatten(1).median(0).values / abs(bump)
                 ratios = (old.flatten(1).std(0) / moved).nan_to_num(math.inf, math.inf)
                 scale = min(scale, float(ratios.where(ratios > 0, math.inf).min()))
-    if scale > torch.finfo(paths.query.x.dtype).max / 2:
+        if scale > torch.finfo(paths.query.x.dtype).max / 2:
+            scale = _by_its_effect(paths, model, bumped) * abs(bump)
+            return scale if size < NEXT_TO_NOTHING * scale < math.inf else size or 1.0
+    if scale == math.inf:
         return size or 1.0
     return scale if size < NEXT_TO_NOTHING * scale else min(scale, OWN_SIZE * size)
 
 
+def _earliest(paths: PilotPaths) -> Points:
+    return paths.points[paths.points.time_left.argmax()[None]].repeat(4 * PATHS)
+
+
+def _by_its_effect(paths: PilotPaths, model: Model, bumped: Model) -> float:
+    """How many bumps would change `g + T f(g)` by the size of `g`."""
+    x = paths.another_kernel().on(model).advance(0, _earliest(paths)).position
+    place = model.at_horizon(x)._replace(t=torch.full_like(x[:, 0], model.horizon / 2))
+    g = [model.g(k, x) for k in model.unknowns]
+    Du = [each[:, None] / x.std(0).clamp_min(1) for each in g]
+    changes = [
+        bumped.g(k, x) - g[k] + model.horizon * (new.f(place, g, Du) - old.f(place, g, Du))
+        for k, (old, new) in enumerate(zip(model.equations, bumped.equations, strict=True))
+    ]
+    return float(torch.stack(g).double().norm() / torch.stack(changes).double().norm())
+
+
 def _readings(paths: PilotPaths, model: Model) -> Iterator[Tensor]:
     """Where paths from the earliest point end, and there the gap of each kink or jump."""
-    earliest = paths.points[paths.points.time_left.argmax()[None]].repeat(4 * PATHS)
     for unknown, equation in enumerate(model.equations[: model.per_variant]):
-        x = paths.another_kernel().on(model).advance(unknown, earliest).position
+        x = paths.another_kernel().on(model).advance(unknown, _earliest(paths)).position
         yield x[:, :, None]
         if equation.boundary:
             yield (x - equation.boundary.geometry.nearest_on_boundary(x))[:, :, None]

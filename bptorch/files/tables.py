@@ -93,7 +93,7 @@ def _header_and_data(rows: list[Row], path: Path) -> tuple[Row | None, list[Row]
     top, below = rows[first], rows[first + 1 :]
     is_labelled = bool(below) and all(NUMBER.fullmatch(row.cells[0]) for row in below)
     has_corner = len(top.cells) > 1 and not NUMBER.fullmatch(top.cells[0])
-    if below and has_corner and (is_labelled or not top.cells[0]):
+    if below and has_corner and (is_labelled or not top.cells[0] or _heads_labels(top, below)):
         return top, below
     counts_columns = top.cells == [str(k) for k in range(len(top.cells))]
     if below and counts_columns and all("." in cell for row in below for cell in row.cells):
@@ -103,3 +103,9 @@ def _header_and_data(rows: list[Row], path: Path) -> tuple[Row | None, list[Row]
         )
     fitting = [row for row in rows[:first] if len(row.cells) == len(top.cells)]
     return fitting[-1] if fitting else None, rows[first:]
+
+
+def _heads_labels(top: Row, below: list[Row]) -> bool:
+    """Whether it starts with a plain word, above labels such as 6M or dates."""
+    has_digit = [any(map(str.isdigit, row.cells[0])) for row in (top, *below)]
+    return all(has_digit[1:]) and not has_digit[0]

@@ -40,7 +40,7 @@ class DatedTraining(Fitting):
         ]
         super().__init__(problem, paths, networks, start.x[:1])
         self._starts, self._first_steps = starts, first_steps
-        self._defect = defect_model(model, self._surrogates)
+        self._defect = defect_model(model, self.surrogates)
         # Trees read the network between the dates too, and a plain walk only on them.
         self._is_read_between = paths.gradient or not all(map(is_plain, model.merged.equations))
 
@@ -49,15 +49,15 @@ class DatedTraining(Fitting):
 
     @property
     def patience(self) -> float:
-        cost = (1 + self._surrogates[0].cost) * particle_size(self._model.dim)
+        cost = (1 + self.surrogates[0].cost) * particle_size(self.model.dim)
         of_step = constants.LEGS * constants.INNER_MOVES * cost + constants.STEP_OVERHEAD / 16
-        return 2 * (self.next_last_step() - self.steps) * of_step * len(self._surrogates)
+        return 2 * (self.next_last_step() - self.steps) * of_step * len(self.surrogates)
 
     def _rate(self, done: float) -> float:
         return constants.DATED_RATE * min(1.5 * (1 - done) + 0.005, 1)
 
     def _labelled(self, kernel: Kernel, unknown: int, window: float) -> Labelled:
-        kernel = kernel.on(self._defect).with_steps(int(not self._model.is_exact))
+        kernel = kernel.on(self._defect).with_steps(int(not self.model.is_exact))
         legs, noise = Legs.of(kernel, unknown), kernel.noise
         count = legs.dates.count + 1
         paths = max(constants.LEGS // count, min(64, constants.MOST_LEGS // count), 1)
@@ -68,10 +68,10 @@ class DatedTraining(Fitting):
         share = 1 if self._is_read_between else constants.BETWEEN_DATES
         some_legs = some(starts, torch.arange(0, len(u), share, device=u.device))
         s = some_legs.h * noise.uniform(len(some_legs.h)) * (1 - 1e-3)
-        later = legs.move(some_legs, s)[0].end()
+        later = legs.advance(some_legs, s)[0].end()
         between = legs.starts(later.time_left, later.x, some_legs.h - s, some_legs.date)
         u = torch.cat([u, legs.mean(between, constants.INNER_MOVES)])
-        t = self._model.horizon - torch.cat([starts.time_left, between.time_left])
+        t = self.model.horizon - torch.cat([starts.time_left, between.time_left])
         x = torch.cat([starts.x, between.x])
         return Labelled(t, x, u, x[:, :0], torch.ones_like(u))
 
@@ -79,10 +79,10 @@ class DatedTraining(Fitting):
         """A little around the points, so that the first dates are seen from more than one side."""
         h = start.time_left * constants.SCATTER
         first = legs.starts(start.time_left, start.x, h, torch.zeros_like(h, dtype=torch.long))
-        return Points(start.time_left, legs.move(first, h)[0].position)
+        return Points(start.time_left, legs.advance(first, h)[0].position)
 
     def _loss(self, unknown: int, labels: Labelled) -> Tensor:
-        network = self._pupils[unknown]
+        network = self.pupils[unknown]
         assert isinstance(network, DatedNetwork)
         return (
             ((network.after(labels.t, labels.x) - labels.u) / network.design.size).square().mean()

@@ -41,15 +41,15 @@ class Fitting(ABC):
     def __init__(
         self, problem: Problem, paths: PilotPaths, networks: Sequence[nn.Module], origin: Tensor
     ) -> None:
-        self._model, self._paths = paths.model, paths
-        self._is_ours = isinstance(networks[0], Smooth)
+        self.model, self.paths = paths.model, paths
+        self.is_ours = isinstance(networks[0], Smooth)
         self.solution = Solution(problem, networks, origin)
-        self._surrogates = surrogates_of(self._model, self.solution)
-        self._pupils = self.solution.networks
-        if self._is_ours:
-            self._pupils = frozen(self.solution).networks.requires_grad_()
-        self._weights = [each for each in self._pupils.parameters() if each.requires_grad]
-        gates = {id(each.gates) for each in self._pupils if isinstance(each, GeneralNetwork)}
+        self.surrogates = surrogates_of(self.model, self.solution)
+        self.pupils = self.solution.networks
+        if self.is_ours:
+            self.pupils = frozen(self.solution).networks.requires_grad_()
+        self._weights = [each for each in self.pupils.parameters() if each.requires_grad]
+        gates = {id(each.gates) for each in self.pupils if isinstance(each, GeneralNetwork)}
         speeds = [constants.SPEED_OF_GATES if id(each) in gates else 1.0 for each in self._weights]
         self._soap = Soap(self._weights, speeds)
         self._guide = [each.detach().clone() for each in self._weights]  # of the waiting labels
@@ -85,7 +85,7 @@ class Fitting(ABC):
         fit = functools.partial(self._fit, self._labels, rate)
         walk = functools.partial(self._walk, self.steps + 1, window)
         jobs: list[Callable[[], Any]] = [fit, walk]
-        if self._is_ours:
+        if self.is_ours:
             miss, labels = (result for _, result in threads.map(lambda job: job(), jobs))
             self._guide = [each.detach().clone() for each in self.solution.parameters()]
             self._show(self._weights)
@@ -99,12 +99,12 @@ class Fitting(ABC):
 
     def _walk(self, number: int, window: float) -> list[Labelled]:
         """Each unknown's labels in a random order; none if a path has left the functions' range."""
-        like, found = self._paths.query.x, []
+        like, found = self.paths.query.x, []
         kernel = Kernel(
-            self._model, Noise(self._paths.seed, (Purpose.LEARNING, 3, number), like), like
+            self.model, Noise(self.paths.seed, (Purpose.LEARNING, 3, number), like), like
         )
         with contextlib.suppress(ProblemError):
-            for unknown in self._model.unknowns:
+            for unknown in self.model.unknowns:
                 labels = self._labelled(kernel, unknown, window)
                 is_finite = (labels.u + labels.x.sum(1) + labels.Du.sum(1)).isfinite() & (
                     labels.weight > 0

@@ -140,7 +140,7 @@ class Labels(IterableDataset[tuple[Tensor, ...]]):
         for piece in job.schedule.batches(rounds):
             for label, mean in zip(labels, job.means(piece), strict=False):
                 assert mean is not None
-                label[piece.start : piece.stop] += piece.trees / self._trees * mean
+                label[piece.start : piece.stop] += piece.trees / self._trees * mean.mean(1)
         if not job.model.is_system:
             labels = [label[:, 0] for label in labels]
         return t, points.x, *labels

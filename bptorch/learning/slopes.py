@@ -44,7 +44,7 @@ class LabelTraining(Fitting):
         super().__init__(problem, paths, networks, outlines[0].origin)
         self._starts, self._outlines = starts, outlines
         fewest, most = constants.WALK_PATHS
-        self._count = int(min(max(constants.WALK_NUMBERS / self._model.dim, fewest), most))
+        self._count = int(min(max(constants.WALK_NUMBERS / self.model.dim, fewest), most))
 
     def next_last_step(self) -> int:
         """The last step of the next stage."""
@@ -53,7 +53,7 @@ class LabelTraining(Fitting):
     @property
     def patience(self) -> float:
         """Twice the work of the next stage."""
-        cost = sum(v.call.cost for v in self._surrogates) * particle_size(self._model.dim)
+        cost = sum(v.call.cost for v in self.surrogates) * particle_size(self.model.dim)
         of_step = constants.CALLS_PER_LABEL * cost * self._count * constants.WALK_STEPS
         return 2 * (self.next_last_step() - self.steps) * (of_step + constants.STEP_OVERHEAD)
 
@@ -61,9 +61,9 @@ class LabelTraining(Fitting):
         return constants.RATE * max(1 - done, 0.01) / math.sqrt(1 + self.steps / constants.SETTLING)
 
     def _labelled(self, kernel: Kernel, unknown: int, window: float) -> Labelled:
-        span = window * float(self._paths.query.time_left.max())
+        span = window * float(self.paths.query.time_left.max())
         start = places.later(kernel, unknown, self._starts(self._count, kernel.noise), span)
-        walker = Walker(kernel, self._surrogates, unknown, self._outlines[unknown].terminal)
+        walker = Walker(kernel, self.surrogates, unknown, self._outlines[unknown].terminal)
         return walker.labels(start)
 
     def _loss(self, unknown: int, labels: Labelled) -> Tensor:
@@ -74,12 +74,12 @@ class LabelTraining(Fitting):
         t, x, u, Du, weight = labels
         outline, dim = self._outlines[unknown], x.shape[1]
         with tracking(x) as (y,):
-            if isinstance(network := self._pupils[unknown * self._is_ours], GeneralNetwork):
+            if isinstance(network := self.pupils[unknown * self.is_ours], GeneralNetwork):
                 b = network.base_at(t, y)  # as a line, which is cheaper to differentiate twice
                 b = b.detach() + (gradient(b, y, create_graph=False) * (y - x)).sum(1)
                 v = network.given_base(t, y, b)
             else:
-                v = self._surrogates[unknown].unchecked(t, y)
+                v = self.surrogates[unknown].unchecked(t, y)
             Dv = gradient(v, y, create_graph=True)
         scales = outline.scales
         units = scales.spread * (x if scales.is_logarithmic else 1) / scales.size

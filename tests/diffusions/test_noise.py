@@ -101,10 +101,9 @@ def test_what_singular_noise_cannot_give_is_refused(diffusion):
     with pytest.raises(bp.ProblemError, match="direction that has no noise"):
         bp.estimate(bp.Problem(2, 1, diffusion, "u * Du[0]", "cos(sum(x))"), 1.0)
     digital = bp.Problem(2, 1, diffusion, "0", "sum(x) > 2")
-    with pytest.raises(bp.ProblemError, match="terminal may jump in x"):
-        bp.estimate(digital, 1.0, gradient=True)
     with no_warnings():
-        assert bp.estimate(digital, 1.0, trees=1000, seed=1).stderr > 0
+        result = bp.estimate(digital, 1.0, gradient=True, trees=4000, seed=1)
+    assert result.stderr > 0 and (result.gradient > 3 * result.gradient_stderr).all()
 
 
 def test_a_correlation_of_one():

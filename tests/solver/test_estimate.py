@@ -199,11 +199,13 @@ def test_bad_arguments(arguments, message):
 
 
 @quiet
-def test_a_missing_gradient_weight_is_refused_only_when_needed():
+def test_a_missing_gradient_weight_is_refused_only_when_f_needs_it():
     problem = bp.Problem(2, 1, bp.Euler("-sign(x)", 1, 0.1), "0", "cos(x[0] + x[1])")
-    assert bp.estimate(problem, [1, 0], trees=2000, seed=1).stderr > 0
+    assert (
+        bp.estimate(problem, [1, 0], gradient=True, trees=2000, seed=1).gradient_stderr > 0
+    ).all()
     with pytest.raises(bp.ProblemError, match="may jump"):
-        bp.estimate(problem, [1, 0], gradient=True)
+        bp.estimate(problem.replace(nonlinearity="u * Du[0]"), [1, 0])
 
 
 class NoStrayTensors(TorchFunctionMode):

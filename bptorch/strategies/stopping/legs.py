@@ -134,7 +134,9 @@ class Legs:
             push = b_0.expand_as(x) if push is None else push + b_0
         return Starts(time_left, x, h, date, a, push)
 
-    def move(self, starts: Starts, duration: Tensor, **options: object) -> tuple[Segment, Tensor]:
+    def advance(
+        self, starts: Starts, duration: Tensor, **options: object
+    ) -> tuple[Segment, Tensor]:
         """The paths after so long, and their `Gamma`."""
         rate = starts.a if self.equation.boundary else None
         step = self._between_dates.advance(
@@ -197,7 +199,7 @@ class Legs:
             return in_pairs(z.view(-1, columns), 2)
 
         families = Families(legs * count // 2, lambda rows: repeat(rows, 2), points.reserve)
-        step, Gamma = self.move(many, many.h, normal=normal, families=families)
+        step, Gamma = self.advance(many, many.h, normal=normal, families=families)
         is_one_date = bool(starts.date[0] == starts.date[-1])  # they are in order
         H = self.control(starts.date[:1] if is_one_date else many.date, step.position)
         return step.with_boundary(Gamma * H).view(legs, count).mean(1)
@@ -214,7 +216,7 @@ class Legs:
         legs, kernel, f = len(starts.x), self.kernel, self._f
         points, many = SobolNoise(kernel.noise, legs, count), starts.repeated(count)
         root, columns = points.uniform(legs * count), self.model.noise_dimension(self.unknown)
-        step, Gamma = self.move(
+        step, Gamma = self.advance(
             many, many.h * (1 - root * root), normal=lambda _: points.normal(legs * count, columns)
         )
         place, centre = kernel.place(step.end()), Surrogates(kernel, self.model)

@@ -60,7 +60,7 @@ class Walk:
             number = self._first.new_full((1,), date)
             h = (r - end).where(r - end > ROUNDING * dates.horizon * (date < dates.count), 0.0)
             starts = legs.starts(r, x, h, number.expand(count))
-            step, Gamma = legs.move(starts, h)
+            step, Gamma = legs.advance(starts, h)
             x, r = step.position.where(h[:, None] > 0, x), torch.minimum(r, end)
             taken.append(starts)
             Gammas.append(Gamma)
