@@ -10,7 +10,7 @@ from bptorch.diagnostics.findings import InUse
 MORE_TREES, MORE_TIME, FLOAT64 = "more trees", "a larger max_seconds", "dtype float64"
 DEFAULT, IMPORTANCE = "strategy='auto'", "strategy='importance' if the payoff is rare"
 SURROGATE, SHORTER = "a surrogate", "a shorter horizon"
-SHORTER_STEP, NO_STEP = "a shorter step", "Euler with no step, which then chooses its own"
+SHORTER_STEP, NO_STEP = "a shorter step", "no step, so that the run chooses its own"
 TOLERANCE = "a tolerance, or a larger max_seconds"
 SECOND_OPINION = "second opinion"
 INHERITED = "its value"  # the doubt of a derivative whose value is doubted, which needs no words

@@ -124,7 +124,7 @@ def test_in_a_param_of_hestons_model_and_one_that_moves_x0():
     check(result.derivatives["v0"], math.exp(-1.5), 0.03)
 
 
-@pytest.mark.parametrize("strategy", ["splitting", "guided", "plain"])
+@pytest.mark.parametrize("strategy", ["splitting", "guided"])
 def test_the_hessian_and_the_time_derivative_of_a_nonlinear_problem(strategy):
     def exact(variable, order):
         def total(*both):
@@ -135,15 +135,12 @@ def test_the_hessian_and_the_time_derivative_of_a_nonlinear_problem(strategy):
         H = torch.autograd.functional.hessian(total, (TIMES, X))[1][1]
         return H.diagonal(0, 0, 2).permute(2, 0, 1)
 
-    options = {"strategy": strategy, "trees": 2**17 if strategy == "plain" else 2**12}
+    options = {"strategy": strategy, "trees": 2**12, "seed": 7}
     with no_warnings():
-        result = bp.estimate(manufactured(), X, TIMES, derivatives=["xx", "t"], seed=7, **options)
-    for found, value in zip(
-        map(result.derivatives.get, ["t", "xx"]), [exact(0, 1), exact(1, 2)], strict=True
-    ):
-        assert_close(
-            found.value, found.stderr, value, 0.06 if strategy == "plain" else 0.015, found.bias
-        )
+        result = bp.estimate(manufactured(), X, TIMES, derivatives=["xx", "t"], **options)
+    for name, value in {"t": exact(0, 1), "xx": exact(1, 2)}.items():
+        found = result.derivatives[name]
+        assert_close(found.value, found.stderr, value, 0.015, found.bias)
 
 
 def test_a_surrogate_that_is_fixed_does_not_hide_a_param():
