@@ -1,6 +1,7 @@
 """*Lines*: the bumped problems and points whose difference is one derivative."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -16,6 +17,7 @@ from bptorch.derivatives.request import GRADIENT, HESSIAN, TIME, Request
 from bptorch.derivatives.stencils import NODES, Stencil, offsets
 from bptorch.diagnostics import stepping
 from bptorch.diagnostics.pilot_paths import PilotPaths
+from bptorch.diagnostics.pulses import abrupt_times
 from bptorch.errors import ProblemError
 from bptorch.expressions.function import describe_place
 from bptorch.problems.defect import DefectModel, defect_model
@@ -108,9 +110,13 @@ class Lines:
             math.inf if is_autonomous and not isinstance(model, DefectModel) else model.horizon
         )
 
+        abrupt = r.new_tensor(abrupt_times(self._original, self.paths))
+        abrupt_after = functools.partial(torch.bucketize, boundaries=abrupt, right=True)
+
         def is_allowed(by: Tensor) -> Tensor:
-            """Between the same two dates, where one that it is on is still to come."""
+            """Between the same two dates or abrupt times. One that it is on is still to come."""
             fits = (r - by <= earliest) & ((r - by > 0) | (by == 0))
+            fits &= abrupt_after(r - by) == abrupt_after(r.contiguous())
             for dates in (each.dates for each in model.equations if each.dates):
                 fits &= dates.before(r - by) == dates.before(r)
             return fits

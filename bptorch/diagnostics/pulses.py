@@ -22,6 +22,7 @@ from bptorch.expressions.switches import (
     mixes_t_and_x,
     parts_in_time,
     resolving_grid,
+    zeros,
 )
 from bptorch.problems.model import Model
 
@@ -40,6 +41,15 @@ def find_pulses(model: Model, paths: PilotPaths) -> np.ndarray:
             _, x = paths.few_places(unknown)
             found.append(pulses_of(equation.functions_of_f(), x, model.horizon, span))
     return _union(np.concatenate(found))
+
+
+def abrupt_times(model: Model, paths: PilotPaths) -> np.ndarray:
+    """The times left, in order, at which any function may switch, or a pulse begins or ends."""
+    functions = [f for each in model.equations for f in each.all_functions() if f.reads_t]
+    parts = tuple(dict.fromkeys(part for f in functions for part in parts_in_time(f.field)))
+    switches = zeros(parts, model.horizon, np.linspace(0, model.horizon, CELLS + 1))
+    pulses = pulses_of(functions, paths.few_places(0).x, model.horizon, model.horizon)
+    return np.union1d(switches, pulses)
 
 
 def pulses_of(functions: list[Function], x: Tensor, horizon: float, span: float) -> np.ndarray:

@@ -71,11 +71,11 @@ def resolving_grid(parts: tuple[Field, ...], horizon: float, span: float) -> np.
     """The edges of cells of the time left, which shrink geometrically towards the parts' zeros."""
     grid = np.linspace(0, span, CELLS + 1)
     steps = span * np.geomspace(FINEST, 1 / CELLS, 14)
-    near = _zeros(parts, horizon, grid)[:, None] + np.concatenate([-steps, [0.0], steps])
+    near = zeros(parts, horizon, grid)[:, None] + np.concatenate([-steps, [0.0], steps])
     return np.unique(np.concatenate([grid, near.flatten().clip(0, span)]))
 
 
-def _zeros(parts: tuple[Field, ...], horizon: float, grid: np.ndarray) -> np.ndarray:
+def zeros(parts: tuple[Field, ...], horizon: float, grid: np.ndarray) -> np.ndarray:
     """The times left at which a sum within the parts, or the gap in a comparison, changes sign."""
     gaps = []
     for node in dict.fromkeys(node for part in parts for node in part.nodes() if node.varies):
@@ -84,11 +84,11 @@ def _zeros(parts: tuple[Field, ...], horizon: float, grid: np.ndarray) -> np.nda
             gaps.append(fields.apply("+", left, fields.apply("*", fields.constant(-1.0), right)))
         elif node.op == "+":
             gaps.append(node)
-    zeros = [np.empty(0)]
+    found = [np.empty(0)]
     for gap in gaps:
         for y in in_time(gap, horizon - grid):
             (cells,) = np.nonzero((y[:-1] <= 0) != (y[1:] <= 0))
             if len(cells) <= MOST_ZEROS:
                 share = y[cells] / (y[cells] - y[cells + 1])
-                zeros.append(grid[cells] + share * (grid[1] - grid[0]))
-    return np.unique(np.concatenate(zeros))[:MOST_ZEROS]
+                found.append(grid[cells] + share * (grid[1] - grid[0]))
+    return np.unique(np.concatenate(found))[:MOST_ZEROS]

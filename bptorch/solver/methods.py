@@ -24,6 +24,8 @@ from bptorch.strategies.sizing import LARGEST_BATCH, power_of_two
 from bptorch.strategies.tuner import GROUPS, Tuner
 
 NARROWEST, WIDEST = 1 / 128, 1 / 8  # first bumps, as shares of their scales
+#: Of a tolerance. With a bias like `h^2` and a variance like `1 / h`, this takes the fewest trees.
+BIAS_SHARE = 1 / 5
 TRIAL_TREES, LEAST_RATE = 4096, 1 / 32
 MARGIN = 2.0  # on a rate, since smaller groups also lose some of the gain of their Sobol points
 MOST_DIM = 64  # in which differences stand in for a gradient that the trees cannot give
@@ -72,12 +74,12 @@ def _is_pathwise(request: Request, name: str, prepared: Preparation, surrogate: 
 def with_bumps(plan: Plan, prepared: Preparation, goal: Goal, tuner: Tuner) -> Plan:
     """With the first width of each difference, and rates at which all meet their tolerances.
 
-    A width is the share of its scale whose square is about the relative error that is wanted.
+    A width is the share of its scale whose square is about the relative bias that it leaves.
     """
     request = prepared.request
 
     def share(name: str) -> float:
-        error = goal.of_one(name)[1] or (goal.trees or DEFAULT_TREES) ** -0.5
+        error = BIAS_SHARE * goal.of_one(name)[1] or (goal.trees or DEFAULT_TREES) ** -0.5
         return min(max(math.sqrt(error), NARROWEST), WIDEST)
 
     bumps = [Bump(name, share(name)) for name in request.sampled]

@@ -250,3 +250,10 @@ def test_backward_warns_when_it_is_mostly_noise():
     bp.estimate(clear, trees=4096, strategy="plain", seed=15).value.backward()
     with pytest.warns(bp.ReliabilityWarning, match="mostly noise"):
         bp.estimate(noisy, trees=4096, strategy="plain", seed=15).value.backward()
+
+
+@pytest.mark.parametrize(("t", "source"), [(0.46, 0.0), (0.51, 25.0), (0.56, 0.0)])
+def test_the_derivative_in_time_does_not_straddle_a_pulse(t, source):
+    problem = bp.Problem(1, 1, bp.Brownian(), "25 * (0.5 < t < 0.54)", "x^2")
+    theta = bp.estimate(problem, t=t, derivatives=["t"], trees=20_000, seed=1).derivatives["t"]
+    assert abs(theta.value + 1 + source) < 4 * theta.stderr + theta.bias < 2.5
