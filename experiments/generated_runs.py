@@ -319,6 +319,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--calls", type=int, default=300)
     parser.add_argument("--only", default="", help="a word that the call's label must have")
+    parser.add_argument("--workers", type=int, help="by default one for each core")
     parser.add_argument("--first-seed", type=int, default=1_000_000)
     for goal in ("clock", "tolerance"):
         parser.add_argument(f"--{goal}", action="store_const", dest="goal", const=goal)
@@ -326,7 +327,7 @@ def main() -> None:
     every = itertools.count(options.first_seed)
     chosen = (s for s in every if not options.only or options.only in random_call(s).label)
     seeds = list(itertools.islice(chosen, options.calls))
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
         of_calls = pool.map(functools.partial(_rows, options.goal or "drawn"), seeds)
         rows = [row for own in of_calls for row in own]
     kinds = dict.fromkeys(kind for row in rows for kind in row.kinds)

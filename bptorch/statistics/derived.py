@@ -39,8 +39,8 @@ def _inherited(value: Verdict, entries: int) -> Doubt:
 
 def _missed_by_all(value: Verdict, gains: Gains) -> np.ndarray:
     """What the value's ladders and samples do not show is missing from a derivative too."""
-    unresolved = value.findings.unresolved
-    return _of_each(value.bias.unseen + unresolved.levels + unresolved.steps, value, gains.smooth)
+    unresolved, unseen = value.findings.unresolved, np.maximum(value.bias.unseen, value.rare_part)
+    return _of_each(unseen + unresolved.levels + unresolved.steps, value, gains.smooth)
 
 
 def _of_rule(value: Verdict, gains: Gains, is_of_param: bool) -> np.ndarray:

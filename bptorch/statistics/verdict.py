@@ -45,6 +45,7 @@ class Verdict:
         is_at_precision: where the sampling error is below what the dtype resolves, so that `stderr`
             is the rounding level, and more trees would gain nothing.
         trees_needed: to show the rare features that have been missed.
+        rare_part: what those may add, even if that is below the standard error.
     """
 
     value: np.ndarray
@@ -55,6 +56,7 @@ class Verdict:
     findings: Findings
     is_at_precision: np.ndarray
     trees_needed: float = 0.0
+    rare_part: np.ndarray | float = 0.0
 
     @property
     def reliable(self) -> np.ndarray:
@@ -135,7 +137,9 @@ def judge(
                 unexplained = unexplained & ~where
     stderr, index = (np.where(findings.is_known, 0.0, array) for array in (stderr, index))
     needed = max((each.trees_needed for each in missed if each.mass.any()), default=0.0)
-    return Verdict(value, stderr, bias, index, doubts, findings, moments.stderr <= floor, needed)
+    rare_part = np.max([each.whole for each in missed], 0) if missed else 0.0
+    is_at_precision = moments.stderr <= floor
+    return Verdict(value, stderr, bias, index, doubts, findings, is_at_precision, needed, rare_part)
 
 
 def _half_gap(bounds: Moments, findings: Findings) -> np.ndarray:
@@ -272,9 +276,10 @@ def _literal(text: str) -> str:
 
 
 class _Missed(NamedTuple):
-    """What a feature may add to `u` unseen, where that is above the standard error."""
+    """What a feature may add to `u` unseen: the `whole`, and that where it is above `stderr`."""
 
     name: str
+    whole: np.ndarray
     mass: np.ndarray
     trees_needed: float
 
@@ -287,8 +292,9 @@ def _missed(summary: Summary, findings: Findings, stderr: np.ndarray) -> Iterato
         is_own = np.arange(stderr.shape[1]) == feature.unknown
         masses = mass * np.where(is_own, 1.0, np.where(own > 0, stderr / own, 0.0))
         variant = np.arange(stderr.shape[1]) // findings.per_variant
-        matters = (mass > own) & ~findings.is_known & (variant == variant[feature.unknown])
-        yield _Missed(feature.name, np.where(matters, masses, 0.0), trees_needed)
+        reaches = ~findings.is_known & (variant == variant[feature.unknown])
+        whole = np.where(reaches, masses, 0.0)
+        yield _Missed(feature.name, whole, np.where(mass > own, whole, 0.0), trees_needed)
 
 
 def _rare_feature(missed: _Missed, trees: int, is_within_tolerance: np.ndarray) -> Doubt:

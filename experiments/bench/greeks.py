@@ -11,7 +11,7 @@ from scipy import integrate
 import bptorch as bp
 from bench.measuring import estimate, in_turn, ratio, spread
 
-SECONDS = 30
+LIMIT, SECONDS = 20, 30  # of a run to a tolerance, and of one for a delta
 SEEDS = (101, 102, 103)
 
 
@@ -70,7 +70,7 @@ def _cases() -> Iterator[tuple[str, bp.Problem, dict[str, Any], dict[str, float]
 
 def _to_a_tolerance() -> Iterator[list[object]]:
     for label, problem, options, exact in _cases():
-        runs = [estimate(problem, **options, max_seconds=SECONDS, seed=seed) for seed in SEEDS]
+        runs = [estimate(problem, **options, max_seconds=LIMIT, seed=seed) for seed in SEEDS]
         met = sum("the tolerance was met" in run.explain() for run in runs)
         holds = [
             bool(low.flatten()[0] <= value <= high.flatten()[0])
