@@ -21,7 +21,8 @@ from bptorch.files.problem_files import load
 from bptorch.learning.labels import Labels
 from bptorch.learning.learn import learn
 from bptorch.learning.solution import Solution
-from bptorch.problems.domain import Ball, Box
+from bptorch.problems.boundary import Faces, Flux
+from bptorch.problems.domain import Ball, Box, LevelSet
 from bptorch.problems.events import Event, Exercise
 from bptorch.problems.problem import Problem
 from bptorch.solver.estimator import estimate
@@ -44,10 +45,10 @@ u, Du = unknown("u")
 
 __all__ = [
     "Auto", "Ball", "Box", "BptorchError", "Brownian", "BudgetError", "Diffusion", "Du", "Estimate",
-    "Euler", "Event", "Exercise", "FrozenDrift", "Gamma", "GeometricBrownian", "Guided", "Heston",
-    "Importance", "Jumps", "Labels", "Lifetime", "Move", "OrnsteinUhlenbeck", "Plain", "Problem",
-    "ProblemError", "ReliabilityWarning", "Resampling", "Solution", "Splitting", "SquareRoot",
-    "Strategy",
+    "Euler", "Event", "Exercise", "Faces", "Flux", "FrozenDrift", "Gamma", "GeometricBrownian",
+    "Guided", "Heston", "Importance", "Jumps", "Labels", "LevelSet", "Lifetime", "Move",
+    "OrnsteinUhlenbeck", "Plain", "Problem", "ProblemError", "ReliabilityWarning", "Resampling",
+    "Solution", "Splitting", "SquareRoot", "Strategy",
     "estimate", "learn", "load", "load_result", "plot", "simulate", "u", "unknown",
 ]  # fmt: skip
 

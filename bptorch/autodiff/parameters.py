@@ -70,6 +70,7 @@ def find_parameters(prepared: Preparation) -> list[Tensor]:
             x = _moved(prepared, unknown)
             t = torch.full_like(x[:, 0], model.horizon)
             functions = equation.functions() + equation.functions_of_boundary()
+            functions += equation.boundary.rates() if equation.boundary else []
             functions += equation.functions_of_jumps() + equation.functions_of_dates()
             outputs += [x, *(f.unchecked(t, x.detach()) for f in functions)]
         return [output for output in outputs if output.requires_grad]

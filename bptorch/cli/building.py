@@ -63,7 +63,7 @@ def _overlaid(key: str, old: Any, new: Any) -> Any:
         return new
     if "kind" in new or "_target_" in new:
         return new
-    if key in ("diffusion", "domain") and "kind" in problem_data.lower_keys(old):
+    if key in ("diffusion", "domain", "boundary") and "kind" in problem_data.lower_keys(old):
         old = problem_data.lower_keys(old)
     return {**old, **new}
 

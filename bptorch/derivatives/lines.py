@@ -225,10 +225,13 @@ def _like(equation: Equation, own: Equation, stretch: float) -> Equation:
     laws = zip(equation.jumps, own.jumps, strict=True)
     result = result.with_jumps([a._replace(proposed=b.proposed, least=b.least) for a, b in laws])
     if equation.boundary and own.boundary:
-        result = result.with_boundary(equation.boundary._replace(pulses=own.boundary.pulses))
+        boundary = dataclasses.replace(equation.boundary, pulses=own.boundary.pulses)
+        result = result.with_boundary(boundary)
     if equation.dates and own.dates:
         span = min(own.dates.span * stretch, own.dates.horizon)
-        result = result.with_dates(dataclasses.replace(equation.dates, span=span))
+        deciding = dict(zip(equation.dates.acts, own.dates.acts, strict=False))
+        dates = dataclasses.replace(equation.dates, span=span, deciding=deciding)
+        result = result.with_dates(dates)
     return result
 
 

@@ -243,7 +243,7 @@ class _Search:
         )
         if path.survival is not None:
             survival = path.survival.abs().cpu().numpy()
-            weight = weight * (survival if self.role.geometry is None else survival > 0)
+            weight = weight * (survival if self.role.at_wall is None else survival > 0)
         return self.role.where(kernel.place(path.end())), weight
 
     def _read(

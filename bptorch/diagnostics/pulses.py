@@ -40,7 +40,7 @@ def find_pulses(model: Model, paths: PilotPaths) -> np.ndarray:
         if any(function.reads_t for function in equation.functions_of_f()):
             _, x = paths.few_places(unknown)
             found.append(pulses_of(equation.functions_of_f(), x, model.horizon, span))
-    return _union(np.concatenate(found))
+    return union(np.concatenate(found))
 
 
 def abrupt_times(model: Model, paths: PilotPaths) -> np.ndarray:
@@ -58,7 +58,7 @@ def pulses_of(functions: list[Function], x: Tensor, horizon: float, span: float)
     if not (functions and span > 0):
         return np.empty((0, 2))
     positions = x[:: math.ceil(len(x) / POSITIONS)]
-    return _union(np.concatenate(_scan(functions, positions, horizon, span)))
+    return union(np.concatenate(_scan(functions, positions, horizon, span)))
 
 
 def _scan(functions: list[Function], x: Tensor, horizon: float, span: float) -> list[np.ndarray]:
@@ -119,10 +119,11 @@ def _intervals(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
         stands_out |= (departure[duration < SHORT * span] > 0).any(0)
     (cells,) = np.nonzero(stands_out)
     first, last = np.maximum(cells - 1, 0), np.minimum(cells + 2, len(widths))
-    return _union(np.stack([edges[first], edges[last]], 1))
+    return union(np.stack([edges[first], edges[last]], 1))
 
 
-def _union(intervals: np.ndarray) -> np.ndarray:
+def union(intervals: np.ndarray) -> np.ndarray:
+    """Of `(n, 2)` intervals, as separate ones in order."""
     if not len(intervals):
         return intervals
     starts, stops = intervals[np.argsort(intervals[:, 0])].T

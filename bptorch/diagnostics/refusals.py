@@ -18,6 +18,7 @@ from bptorch.problems.surrogate_checks import check_surrogate
 from bptorch.problems.terms import Child, Place
 
 SPANNED = 1e-3  # of what `Du` changes in `f`: a smaller change by its unspanned part is rounding
+SEAM = 1000  # epsilons, by which a periodic function may differ between two opposite faces
 
 
 def require_gradient_weights(paths: PilotPaths) -> None:
@@ -97,8 +98,12 @@ def why_paths_may_not_move(
         return "a jump or a move may land on either side of the boundary"
     if equation.boundary.contributes or has_surrogate:
         return "the place where a path meets the boundary is drawn at random"
-    if equation.reflects:
-        return "a reflection turns the drift that stands for Du in f" if model.marked else None
+    if equation.boundary.periodic or not equation.boundary.geometry.is_convex:
+        return "a path may end on either side of a seam, or of an obstacle"
+    if equation.reflects and model.marked:
+        return "a reflection turns the drift that stands for Du in f"
+    if not equation.absorbs:
+        return None
     t, x = paths.kernel.place(paths.points)
     sigma = equation.diffusion.sigma_of_step(t, x, paths.points.time_left)
     across = equation.boundary.geometry.variances(sigma, x)
@@ -127,6 +132,7 @@ def require_smooth(surrogates: Sequence[Surrogate], paths: PilotPaths, along_pat
     for unknown, surrogate in enumerate(surrogates):
         t, x = paths.few_places(unknown)
         check_surrogate(surrogate, t, x)
+        surrogate.has_seam = _has_seam(surrogate, t, x)
         if isinstance(surrogate.call.function, Smooth):
             functions = paths.model.equations[unknown].functions_of_dates()
             of_x = (functools.partial(f.unchecked, t) for f in functions if f.may_jump)
@@ -136,6 +142,16 @@ def require_smooth(surrogates: Sequence[Surrogate], paths: PilotPaths, along_pat
                 f"sigma is singular, so gradient=True must differentiate along the path, and the "
                 f"surrogate has kinks (it uses {surrogate.kink}). Use tanh or SiLU, not ReLU."
             )
+
+
+def _has_seam(surrogate: Surrogate, t: Tensor, x: Tensor) -> bool:
+    """Whether the domain is periodic, and `v` or `Dv` is not."""
+    if not (surrogate.boundary and surrogate.boundary.periodic):
+        return False
+    low, high = (surrogate.value_and_gradient(t, y) for y in surrogate.boundary.across_seams(x))
+    inside, rounding = surrogate.value_and_gradient(t, x), SEAM * torch.finfo(x.dtype).eps
+    each = zip(low, high, inside, strict=True)
+    return any(bool((a - b).abs().max() > rounding * c.abs().max()) for a, b, c in each)
 
 
 @dataclass(frozen=True)

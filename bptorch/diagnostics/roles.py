@@ -1,17 +1,18 @@
 """Every function that the user gives, with where paths read it and what it is worth to `u`."""
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from bptorch.diagnostics.pilot_paths import PilotPaths
 from bptorch.diagnostics.shares import scales, size_of_children
 from bptorch.diagnostics.survey import Survey
 from bptorch.expressions.field import Field
 from bptorch.expressions.function import Function
-from bptorch.problems.geometry import Geometry
 from bptorch.problems.model import Model
 from bptorch.problems.terms import Place
 
@@ -25,7 +26,7 @@ class Role(NamedTuple):
         given, sampled: the user's function, and what is left of it beside any surrogate.
         worth: about the change in `u`, if the function changed by 1 everywhere.
         rate: how often a tree reads it.
-        geometry: on whose boundary it is read, if it is not read where the path is.
+        at_wall: gives the point of the boundary at which it is read, if it belongs to that.
         shared: the parts of its formula that belong to another role.
     """
 
@@ -36,7 +37,7 @@ class Role(NamedTuple):
     rate: float = 1.0
     is_terminal: bool = False
     is_of_diffusion: bool = False
-    geometry: Geometry | None = None
+    at_wall: Callable[[Tensor], Tensor] | None = None
     shared: frozenset[Field] = frozenset()
 
     @property
@@ -46,9 +47,7 @@ class Role(NamedTuple):
 
     def where(self, place: Place) -> Place:
         """Where a path that has come to this place reads the function."""
-        if self.geometry is None:
-            return place
-        return Place(place.t, self.geometry.nearest_on_boundary(place.x))
+        return place if self.at_wall is None else Place(place.t, self.at_wall(place.x))
 
     def place(self, paths: PilotPaths) -> Place:
         """Where the pilot paths read it, but for those that a boundary has stopped."""
@@ -78,11 +77,19 @@ def roles(original: Model, survey: Survey) -> Iterator[Role]:
         if given.nonpolynomial:
             section, of_g = given.nonpolynomial.section, frozenset(given.terminal.field.nodes())
             found.append(Role(unknown, section, section, span, rate, shared=of_g))
-        for pair in zip(given.functions_of_boundary(), own.functions_of_boundary(), strict=True):
-            assert whole.survival is not None
-            leaves = max(1 - float(whole.survival.mean()), 1 / len(paths))
-            geometry = given.boundary.geometry if given.boundary else None
-            found.append(Role(unknown, *pair, leaves, leaves, geometry=geometry))
+        if given.boundary and own.boundary:
+            lost = 0.0 if whole.survival is None else 1 - float(whole.survival.mean())
+            leaves = max(lost, 1 / len(paths))
+            moved = float(torch.linalg.vector_norm(whole.position - paths.start.x, dim=1).mean())
+            for condition, less_v in zip(
+                given.boundary.conditions, own.boundary.conditions, strict=True
+            ):
+                # A flux acts through the local time, which is about as long as a path's move.
+                worth, rate = (moved, 1.0) if condition.is_flux else (leaves, leaves)
+                at_wall = functools.partial(given.boundary.nearest_under, condition)
+                found.append(
+                    Role(unknown, condition.value, less_v.value, worth, rate, at_wall=at_wall)
+                )
         if not own.diffusion.is_exact:
             moved = torch.linalg.vector_norm(whole.position - paths.start.x, dim=1)
             slope = scale.variation / (float(moved.mean()) or 1.0)

@@ -86,11 +86,15 @@ def error_from_time(survey: Survey) -> np.ndarray:
     paths = survey.paths
     errors = np.zeros((len(paths.query), len(paths.model.equations)))
     for unknown, equation in enumerate(paths.model.equations):
-        if equation.boundary and equation.boundary.values and equation.boundary.pulses:
-            first, last = np.transpose(equation.boundary.pulses)
+        boundary = equation.boundary
+        for condition in boundary.values() if boundary and boundary.pulses else ():
+            assert boundary is not None
+            first, last = np.transpose(boundary.pulses)
             t = paths.query.x.new_tensor(np.linspace(first, last, 16))
-            x = equation.boundary.geometry.nearest_on_boundary(paths.points.x[:1])
-            values = equation.boundary.values.unchecked(t.flatten(), x.repeat(t.numel(), 1))
+            x = boundary.nearest_under(condition, paths.points.x[:1])
+            values = condition.value.unchecked(t.flatten(), x.repeat(t.numel(), 1)).expand(
+                t.numel()
+            )
             height = float((values - values[0]).nan_to_num(0.0, 0.0, 0.0).abs().max())
             errors[:, unknown] += height * torch.finfo(x.dtype).eps / 4
     if not len(survey.pulses):

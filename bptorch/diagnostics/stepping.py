@@ -3,12 +3,13 @@
 import dataclasses
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from bptorch.diagnostics.pilot_paths import PilotPaths
 from bptorch.diagnostics.proposals import with_proposals
-from bptorch.diagnostics.pulses import pulses_of
+from bptorch.diagnostics.pulses import pulses_of, union
 from bptorch.diffusions.process import Process
 from bptorch.diffusions.stepped import MAX_STEPS
 from bptorch.errors import ProblemError
@@ -62,10 +63,15 @@ def _with_pulses_of_boundary(model: Model, unknown: int, points: Points, span: f
     equation = model.equations[unknown]
     if equation.boundary is None or not any(f.reads_t for f in equation.functions_of_boundary()):
         return model
-    x = equation.boundary.geometry.nearest_on_boundary(points.x)
-    pulses = pulses_of(equation.functions_of_boundary(), x, model.horizon, span)
+    found = [
+        pulses_of(
+            [each.value], equation.boundary.nearest_under(each, points.x), model.horizon, span
+        )
+        for each in equation.boundary.values()
+    ]
+    pulses = union(np.concatenate(found))
     in_t = tuple((first, last) for last, first in (model.horizon - pulses[::-1]).tolist())
-    boundary = equation.boundary._replace(pulses=in_t)
+    boundary = dataclasses.replace(equation.boundary, pulses=in_t)
     return model.with_equation(unknown, equation.with_boundary(boundary))
 
 
@@ -77,7 +83,7 @@ def with_lifetimes(paths: PilotPaths) -> Model:
         if survival is None or survival.mean() > SHORT_LIFE:
             continue
         # At times that halve from the horizon down, each of which stands for its own length.
-        inside = where_true(~equation.boundary.geometry.is_on_boundary(paths.points.x))  # type: ignore[union-attr]
+        inside = where_true(~equation.boundary.is_held_at(paths.points.x))  # type: ignore[union-attr]
         start = (paths.points[inside] if len(inside) else paths.points).spread(POINTS)
         start = start.repeat(8 * LIFE_HALVINGS)
         halvings = torch.arange(len(start), device=start.x.device) % LIFE_HALVINGS
@@ -104,20 +110,22 @@ def _steps(equation: Equation, t: Tensor, points: Points, span: float, order: in
         raise ProblemError(
             f"{diffusion.class_name()} cannot be used in a domain. Give it a coefficients() method."
         ) from None
-    crossing = walls.chart.crossing_time(sigma)
+    boundary, chart, crossing = equation.boundary, walls.chart, walls.chart.crossing_time(sigma)
     # Bridges have no error but at the walls, so their steps need be short only if those are near.
     are_bridges = diffusion.has_brownian_bridges and not diffusion.keeps_first_order
-    order = 2 if are_bridges and equation.absorbs else 1
-    longest = span if order == 2 else longest
-    if isinstance(walls.chart, BoxGeometry):
+    order = chart.order if are_bridges and boundary.only_stops else 1
+    longest = span if are_bridges and boundary.only_stops else longest
+    if chart.is_flat:
         # Short enough for the series of images, and for few of the faces to be met in one step.
-        faces = math.sqrt(len(walls.chart.bounded))
-        at_walls = 4 * crossing / bridges.LEAST_WIDTH**2 / faces
+        width = bridges.APART if boundary.reflects and boundary.absorbs else bridges.LEAST_WIDTH
+        at_walls = 4 * crossing / width**2 / math.sqrt(chart.pairs)
     else:
         at_walls = order * crossing / FEWEST_STEPS
-    if _is_exact(equation, walls, sigma, x):
+    if _is_exact(walls, sigma, x):
         return Steps(math.inf, at_walls)
-    if equation.reflects and span / at_walls > MAX_STEPS:
+    if boundary.periodic:  # the coefficients may vary within one period
+        longest = min(longest, boundary.geometry.crossing_time(sigma) / FEWEST_STEPS)
+    if not boundary.stops and span / min(longest, at_walls) > MAX_STEPS:
         raise ProblemError(
             f"The domain is so narrow that a path needs over {MAX_STEPS} steps to the horizon. "
             "Shorten the horizon."
@@ -125,25 +133,28 @@ def _steps(equation: Equation, t: Tensor, points: Points, span: float, order: in
     return Steps(min(longest, at_walls), at_walls, are_exact=False, order=order)
 
 
-def _is_exact(equation: Equation, walls: Walls, sigma: Tensor, x: Tensor) -> bool:
+def _is_exact(walls: Walls, sigma: Tensor, x: Tensor) -> bool:
     """Whether steps are bridges, between flat faces that are met independently."""
-    diffusion, chart = equation.diffusion, walls.chart
+    diffusion, chart, boundary = walls.diffusion, walls.chart, walls.boundary
     if not (diffusion.has_brownian_bridges and isinstance(chart, BoxGeometry)):
         return False
-    if diffusion.is_logarithmic and chart is walls.boundary.geometry:
+    if diffusion.is_logarithmic and chart is boundary.walls:
         return False
-    is_diagonal = sigma.dim() < 3
-    if not is_diagonal:
-        rows = torch.nn.functional.normalize(sigma[0].cpu().double(), dim=1)
-        correlation = (rows @ rows.mT).fill_diagonal_(0)[chart.bounded]
-        correlation = correlation if equation.reflects else correlation[:, chart.bounded]
-        is_diagonal = bool(correlation.abs().max() < ROUNDING_OF_CORRELATION)
-    if not equation.reflects:
-        return is_diagonal
+    # A coordinate that is mirrored must have no drift, and no correlation with any other.
+    is_bounded = np.isfinite(boundary.walls.bounds).any(0)
+    is_mirrored = np.isfinite(boundary.mirrors.bounds).any(0) & boundary.reflects
+    if sigma.dim() == 3:
+        rows = torch.nn.functional.normalize(sigma[0].cpu().double(), dim=1).numpy()
+        matters = np.outer(is_bounded, is_bounded) | is_mirrored[:, None]
+        correlation = (rows @ rows.T)[matters & ~np.eye(len(rows), dtype=bool)]
+        if (np.abs(correlation) >= ROUNDING_OF_CORRELATION).any():
+            return False
+    if boundary.only_stops:
+        return True
     drift = diffusion.functions["drift"]
-    if drift.field.op != "constant":
+    if drift.field.op != "constant" or any(each.field.varies for each in boundary.rates()):
         return False
-    return is_diagonal and not drift.constant(x).cpu().expand(x.shape[1])[chart.bounded].any()
+    return not drift.constant(x).cpu().expand(x.shape[1]).numpy()[is_mirrored].any()
 
 
 def _stable(model: Model, unknown: int, points: Points, seed: int) -> Model:

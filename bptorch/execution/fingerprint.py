@@ -101,6 +101,9 @@ def _identity(call: Call, strategy: Any) -> dict[str, Any]:
     problem = {key: _text(getattr(call.problem, key)) for key in entries}
     if geometry := model_of(call.problem).geometry:
         problem["domain"] = {**geometry.as_data(), "reflects": [e.reflects for e in equations]}
+        boundaries = [each.boundary for each in equations if each.boundary]
+        if any(b.periodic or len(b.conditions) > 1 for b in boundaries):
+            problem["boundary"] = json.dumps([each.as_data() for each in boundaries])
     if dates := [each.dates.as_data() for each in equations if each.dates]:
         problem["events"] = hashlib.sha256(json.dumps(dates).encode()).hexdigest()
     return {
@@ -154,10 +157,11 @@ def _probes(call: Call) -> dict[str, Rows]:
         for function in (*equation.functions(), *equation.functions_of_dates()):
             values = function.unchecked(t, y).expand(PLACES, *function.field.shape)
             of_problem.append(_row(values))
-        for function in equation.functions_of_boundary():
+        for condition in equation.boundary.values() if equation.boundary else ():
             assert equation.boundary is not None
-            values = function.unchecked(t, equation.boundary.geometry.nearest_on_boundary(y))
-            of_problem.append(_row(values.expand(PLACES)))
+            z_wall = equation.boundary.nearest_under(condition, y)
+            for function in filter(None, (condition.value, condition.rate)):
+                of_problem.append(_row(function.unchecked(t, z_wall).expand(PLACES)))
         if call.surrogates:
             of_surrogate.append(_row(call.surrogates[unknown].unchecked(t, y)))
     return {"problem": of_problem, "surrogate": of_surrogate}

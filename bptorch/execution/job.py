@@ -153,12 +153,12 @@ class Job:
 def _exact_on_boundary(samples: Samples, batch: Batch) -> Samples:
     """There `u` is given, if the boundary has values. `Du` is still estimated, from inside."""
     boundary = batch.kernel.model.equations[batch.unknown].boundary
-    if boundary is None or boundary.values is None:
+    if boundary is None or not boundary.stops:
         return samples
-    rows = where_true(boundary.geometry.is_on_boundary(batch.points.x))
+    rows = where_true(boundary.is_held_at(batch.points.x))
     if not len(rows):
         return samples
-    values = boundary.values.rows(*batch.kernel.place(batch.points[rows]))
+    values = boundary.held_value(*batch.kernel.place(batch.points[rows]))
     return samples._replace(value=_replaced(samples.value, rows, values[:, None]))
 
 

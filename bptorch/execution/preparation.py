@@ -97,9 +97,7 @@ class Preparation:
 
     def _is_given(self, equation: Equation) -> Tensor:
         x, boundary = self.points.x, equation.boundary
-        is_given = x.new_zeros(len(x), dtype=torch.bool)
-        if boundary and not boundary.reflects:
-            is_given = boundary.geometry.is_on_boundary(x)
+        is_given = boundary.is_held_at(x) if boundary else x.new_zeros(len(x), dtype=torch.bool)
         return (
             is_given | equation.dates.ends(self.points.time_left, x) if equation.dates else is_given
         )

@@ -60,7 +60,7 @@ class Namespace:
         # Callables are tried out between `x0` and `x0 + beside`.
         self.x0 = torch.zeros(dim, dtype=torch.float64, device="cpu")
         self.beside = self.x0 + 0.01
-        names = self._is_value, self._unknown_function
+        names = self.has_name, self._unknown_function
         self._as_written = Evaluator(dim, self._lookup_as_written, *names)
         self._evaluator = Evaluator(dim, self._lookup, *names, self._as_written)
         self._written_values: dict[str, Polynomial] = {}
@@ -101,7 +101,8 @@ class Namespace:
     def _names(self) -> list[str]:
         return list({**self._values, **self._params})
 
-    def _is_value(self, name: str) -> bool:
+    def has_name(self, name: str) -> bool:
+        """Whether the problem has given it a meaning."""
         return name in self._values or name in self._params
 
     def _conventional_value(self, name: str) -> Polynomial:
@@ -224,7 +225,7 @@ class Namespace:
         """A jump: a number or a vector that may read `z`. A callable takes `(t, x, z)`."""
         shapes: list[Shape] = [(self.dim,), ()]
         if not callable(source):
-            if self._is_value("z") and re.search(r"\bz\b", str(as_formula(source))):
+            if self.has_name("z") and re.search(r"\bz\b", str(as_formula(source))):
                 raise ProblemError(
                     f"In {name}, z stands for its normals, and the problem has another z. Rename "
                     "that one."

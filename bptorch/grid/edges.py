@@ -1,81 +1,127 @@
 """The conditions at the edges of a grid, imposed by ghost nodes beyond them.
 
-A ghost mirrors a node inside. At a wall with values `u_b` it is `2 u_b - u`. At a wall that
-reflects it is `u`, and so it is where the grid just ends, far from any path.
+A ghost mirrors a node inside, which is `delta` away and has the value `u`. The wall between them
+has the condition `is_flux Du . n + rate u = value`, and so
+
+    is_flux (ghost - u) / delta + rate (ghost + u) / 2 = value.
+
+Where the grid just ends, far from any path, there is no flux.
 """
 
+import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import sparse
+from scipy import ndimage, sparse
 from torch import Tensor
 
-from bptorch.grid.axes import Axis, mesh
-from bptorch.problems.domain import Boundary
+from bptorch.grid.axes import Axis, along, mesh
+from bptorch.problems.boundary import Boundary
+from bptorch.problems.geometry import BoxGeometry, Geometry
+
+
+class Ghosts(NamedTuple):
+    """`ghost = factor * image + shift`."""
+
+    factor: np.ndarray
+    shift: np.ndarray
+
+    def of(self, images: np.ndarray) -> np.ndarray:
+        """Their values."""
+        return np.asarray(self.factor * images + self.shift)
 
 
 class Edges:
-    """Those of one unknown. With no `boundary`, every edge reflects.
+    """Those of one unknown.
 
     Attributes:
         outside: the flat indices of the nodes that lie beyond a curved wall.
     """
 
     def __init__(self, axes: Sequence[Axis], boundary: Boundary | None, like: Tensor) -> None:
-        self._axes, self._like = axes, like
-        self._boundary = boundary if boundary and not boundary.reflects else None
-        self._faces: dict[tuple[int, int, int], tuple[float, np.ndarray]] = {}
+        self._axes, self._like, self._boundary = axes, like, boundary
+        self._periodic = boundary.periodic if boundary else ()
+        conditions = boundary.conditions if boundary else ()
+        self._reads_t = any(f.reads_t for c in conditions for f in (c.value, c.rate) if f)
+        self._known: dict[Hashable, tuple[float, Ghosts]] = {}
         self.outside = np.zeros(0, dtype=int)
-        if self._boundary and not self._boundary.geometry.is_flat:
-            self._find_outside(self._boundary)
+        if boundary and not boundary.geometry.is_flat:
+            self._find_outside(boundary.geometry)
 
     def sign(self, axis: int, side: int) -> float:
-        """The factor by which a ghost follows its mirror image."""
-        return -1.0 if self._boundary and self._axes[axis].walls[side] else 1.0
+        """About the factor by which a ghost follows its mirror image."""
+        if axis in self._periodic or not self._axes[axis].walls[side]:
+            return float(axis not in self._periodic)
+        then, _ = self._known.get((axis, side, 1), (0.0, None))
+        return float(self._at_face(then, axis, side, 1).factor.mean())
 
     def padded(self, t: float, u: np.ndarray, layers: int) -> np.ndarray:
         """`u` with its ghosts: those beyond a curved wall, and so many layers around the grid."""
         if len(self.outside):
             u = u.copy()
-            at_wall = self._values(t, self._on_wall)
-            inner = self._to_images @ u.ravel()
-            u.flat[self.outside] = at_wall + self._ratio * (at_wall - inner)
+            ghosts = self._once("curved", t, functools.partial(self._at_curved_wall, t))
+            u.flat[self.outside] = ghosts.of(self._to_images @ u.ravel())
         for axis in range(u.ndim):
             u = u.swapaxes(0, axis)
             ends = [u[:layers][::-1], u[-layers:][::-1]]
-            for side in (side for side in (0, 1) if self.sign(axis, side) < 0):
-                ends[side] = 2 * self._on_face(t, axis, side, layers).swapaxes(0, axis) - ends[side]
+            if axis in self._periodic:
+                ends = [u[-layers:], u[:layers]]
+            else:
+                for side in (side for side in (0, 1) if self._axes[axis].walls[side]):
+                    ends[side] = self._at_face(t, axis, side, layers).of(ends[side])
             u = np.concatenate([ends[0], u, ends[1]]).swapaxes(0, axis)
         return u
 
-    def _on_face(self, t: float, axis: int, side: int, layers: int) -> np.ndarray:
-        """`u_b`, for a grid whose earlier axes are padded already."""
-        assert self._boundary is not None and self._boundary.values is not None
-        then, values = self._faces.get((axis, side, layers), (None, None))
-        if values is None or (then != t and self._boundary.values.reads_t):
+    def _once(self, key: Hashable, t: float, make: Callable[[], Ghosts]) -> Ghosts:
+        if key not in self._known or (self._reads_t and self._known[key][0] != t):
+            self._known[key] = t, make()
+        return self._known[key][1]
+
+    def _at_face(self, t: float, axis: int, side: int, layers: int) -> Ghosts:
+        """For a grid whose earlier axes are padded already, and which has this axis first."""
+
+        def make() -> Ghosts:
+            assert self._boundary is not None
+            own, box = self._axes[axis], self._boundary.geometry
+            assert isinstance(box, BoxGeometry)
             lines = [each.nodes(layers * (k < axis)) for k, each in enumerate(self._axes)]
-            lines[axis] = self._axes[axis].x(np.array([side * self._axes[axis].cells - 0.5]))
-            x = mesh(lines)
-            on_face = self._boundary.geometry.clamp(torch.from_numpy(x.reshape(-1, len(lines))))
-            values = self._values(t, on_face).reshape(x.shape[:-1])
-            self._faces[axis, side, layers] = t, values
-        return values
+            lines[axis] = own.x(np.array([side * own.cells - 0.5]))
+            x = mesh(lines).swapaxes(0, axis)
+            on_face = box.clamp(
+                self._boundary.folded(torch.from_numpy(x.reshape(-1, len(lines))))[0]
+            )
+            face = side * box.pairs + box.bounded.tolist().index(axis)
+            wall = (each.reshape(x.shape[:-1]) for each in self._wall(face, t, on_face))
+            depths = np.arange(layers)[:: 1 if side else -1] + 0.5
+            delta = np.diff(own.x(side * own.cells - 0.5 + np.stack([-depths, depths])), axis=0)[0]
+            delta = along(delta, 0, len(lines))
+            return _ghosts(wall, delta / 2, delta / 2)
 
-    def _values(self, t: float, x: Tensor) -> np.ndarray:
-        assert self._boundary is not None and self._boundary.values is not None
+        return self._once((axis, side, layers), t, make)
+
+    def _at_curved_wall(self, t: float) -> Ghosts:
+        return _ghosts(self._wall(0, t, self._on_wall), self._distance, self._depth)
+
+    def _wall(self, face: int, t: float, x: Tensor) -> list[np.ndarray]:
+        assert self._boundary is not None
         x = x.to(self._like)
-        return self._boundary.values.rows(x.new_full((len(x),), t), x).cpu().double().numpy()
+        faces = torch.full((len(x),), face, device=x.device)
+        wall = self._boundary.at(faces, x.new_full((len(x),), t), x)
+        return [each.cpu().double().numpy() for each in wall]
 
-    def _find_outside(self, boundary: Boundary) -> None:
+    def _find_outside(self, geometry: Geometry) -> None:
         """A ghost continues the line from an image inside through the nearest point of the wall.
 
-        The image lies so deep that the nodes around it are inside too.
+        The image lies so deep that the nodes around it are inside too, but for corners and thin
+        parts. There the nearest node inside stands in for any that is not.
         """
-        axes, geometry = self._axes, boundary.geometry
+        axes = self._axes
         x = torch.from_numpy(mesh([axis.nodes() for axis in axes]).reshape(-1, len(axes)))
-        self.outside = np.flatnonzero(geometry.is_on_boundary(x).numpy())
+        is_outside = geometry.is_on_boundary(x).numpy()
+        self.outside = np.flatnonzero(is_outside)
         ghosts = x[self.outside]
         face = geometry.nearest_face(ghosts)
         self._on_wall = geometry.onto(face, ghosts)
@@ -84,8 +130,23 @@ class Edges:
         diagonal_of_cell = torch.stack([slope**-2 for slope in slopes]).sum(0).sqrt()
         depth = torch.maximum(distance, diagonal_of_cell)
         images = self._on_wall + depth[:, None] * geometry.normal(face, ghosts)
-        self._ratio = (distance / depth).numpy()
-        self._to_images = interpolation(axes, images)
+        self._distance, self._depth = distance.numpy(), depth.numpy()
+
+        shape = [axis.cells for axis in axes]
+        _, nearest = ndimage.distance_transform_edt(is_outside.reshape(shape), return_indices=True)
+        matrix = interpolation(axes, images)
+        columns = np.ravel_multi_index(tuple(nearest), shape, mode="clip").ravel()[matrix.indices]
+        self._to_images = sparse.csr_array(
+            (matrix.data, columns, matrix.indptr), shape=matrix.shape
+        )
+
+
+def _ghosts(wall: Iterable[np.ndarray], distance: np.ndarray, depth: np.ndarray) -> Ghosts:
+    """At this distance beyond a wall, on the line through an image at this depth."""
+    is_flux, rate, value = wall
+    weight = is_flux + rate * depth  # of the wall's own value, in its condition
+    of_image, of_data, ratio = is_flux / weight, value * depth / weight, distance / depth
+    return Ghosts((1 + ratio) * of_image - ratio, (1 + ratio) * of_data)
 
 
 def interpolation(axes: Sequence[Axis], x: Tensor) -> sparse.csr_array:

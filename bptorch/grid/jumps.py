@@ -11,7 +11,7 @@ from torch import Tensor
 from bptorch.diffusions.jumps import JumpLaw
 from bptorch.grid.axes import Axis
 from bptorch.grid.edges import interpolation
-from bptorch.problems.domain import Boundary
+from bptorch.problems.boundary import Boundary
 
 POINTS = {1: 96, 2: 61, 3: 19}  # of the quadrature, by the dimension
 STRIDES = {2: (1, 17), 3: (1, 7, 8)}  # of a lattice with so many points
@@ -46,9 +46,9 @@ class JumpTerm:
         """The term at the time `t`, in the shape of `u`."""
         inside, to_nodes, outside = self._landings(t * self._law.jump.reads_t)
         mean = inside @ u.ravel()
-        if self._boundary and self._boundary.beyond and len(outside):
-            values = self._boundary.beyond.rows(outside.new_full((len(outside),), t), outside)
-            mean += to_nodes @ values.cpu().double().numpy()
+        if self._boundary and len(outside):
+            values = self._boundary.beyond(outside.new_full((len(outside),), t), outside)
+            mean += 0.0 if values is None else to_nodes @ values.cpu().double().numpy()
         rate = self._law.rate_at(self._x.new_full((len(self._x),), t), self._x)
         return np.asarray(rate.cpu().double().numpy() * (mean - u.ravel())).reshape(u.shape)
 
@@ -57,11 +57,8 @@ class JumpTerm:
         x, boundary, count = self._x, self._boundary, len(self._z)
         z = torch.from_numpy(self._z).to(x).repeat(len(x), 1)
         y = self._law.landing(z.new_full((len(z),), t), x.repeat_interleave(count, 0), z)
-        has_left = np.zeros(len(y), dtype=bool)
-        if boundary and boundary.reflects:
-            y = boundary.folded(y)
-        elif boundary:
-            has_left = boundary.geometry.is_outside(y).cpu().numpy()
+        y, is_out = boundary.landing(y) if boundary else (y, None)
+        has_left = np.zeros(len(y), dtype=bool) if is_out is None else is_out.cpu().numpy()
         mean = sparse.csr_array(sparse.kron(sparse.eye(len(x)), self._weights[None]))
         inside, outside = np.flatnonzero(~has_left), np.flatnonzero(has_left)
         from_nodes = interpolation(self._axes, y.cpu().double()[inside])

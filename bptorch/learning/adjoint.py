@@ -175,8 +175,8 @@ class Walker(NamedTuple):
         return _Step(h, x, segment, self._jet(self.unknown, kernel.place(ends))), ends[:count]
 
     def _inside(self, x: Tensor) -> Tensor:
-        geometry = self.kernel.model.geometry
-        return x if geometry is None else geometry.clamp(x)
+        boundary = self.kernel.model.equations[self.unknown].boundary
+        return x if boundary is None else boundary.geometry.clamp(boundary.folded(x)[0])
 
     def _at_end(self, node: _Node) -> _Jet:
         """`g` at `T`. A path that ends earlier has nothing better than `v`."""

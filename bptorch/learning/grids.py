@@ -27,6 +27,7 @@ from bptorch.strategies.stopping.legs import is_plain
 MOST_DIM = 3
 #: The first grid reaches so many times as far as the furthest pilot path: 7 standard deviations.
 REACH, DEVIATIONS = 2.2, 7.0
+EVEN = 1e4  # widths: a reach that makes the cells of a periodic coordinate equal
 CORE = 0.2  # of the reach, within which its cells are about equally long
 #: The factor between two widths; the width that is tried in any case; and the widest of all.
 WIDENING, WIDE, WIDEST = 4.0, {1: 16.0, 2: 16.0, 3: 4.0}, 256.0
@@ -248,6 +249,7 @@ class _Extent(NamedTuple):
         box: around the points.
         reach: of the paths beyond it.
         limits: of the domain. `are_walls` if its faces lie there.
+        periodic: the coordinates that are so for any unknown, whose cells are all equally long.
     """
 
     box: np.ndarray
@@ -255,12 +257,14 @@ class _Extent(NamedTuple):
     limits: np.ndarray
     are_walls: bool
     is_logarithmic: bool
+    periodic: set[int]
 
     @classmethod
     def of(cls, survey: Survey) -> "_Extent":
         paths, model = survey.paths, survey.paths.model
         is_logarithmic = all(each.diffusion.is_logarithmic for each in model.equations)
-        is_logarithmic = is_logarithmic and bool((paths.query.x > 0).all())
+        periodic = {k for each in model.equations if each.boundary for k in each.boundary.periodic}
+        is_logarithmic = is_logarithmic and bool((paths.query.x > 0).all()) and not periodic
 
         def ends(x: Tensor) -> np.ndarray:
             x = torch.stack(x.aminmax(dim=0)).cpu().double()
@@ -286,8 +290,8 @@ class _Extent(NamedTuple):
         reach = np.maximum(reach, room / 8)
         are_walls = bool(model.geometry and model.geometry.is_flat)
         if model.geometry and not are_walls:
-            limits += np.nan_to_num(limits[1] - limits[0], posinf=0) / 16 * np.array([[-1], [1]])
-        return cls(box, reach, limits, are_walls, is_logarithmic)
+            limits += np.minimum(limits[1] - limits[0], reach.sum(0)) / 16 * np.array([[-1], [1]])
+        return cls(box, reach, limits, are_walls, is_logarithmic, periodic)
 
     def axes(self, width: float) -> list[Axis]:
         """With so many times the usual reach.
@@ -295,7 +299,11 @@ class _Extent(NamedTuple):
         Axes that differ only in their width share their nodes, unless they meet a wall.
         """
         axes = []
-        for box, reach, limits in zip(self.box.T, self.reach.T, self.limits.T, strict=True):
+        for k, (box, reach, limits) in enumerate(
+            zip(self.box.T, self.reach.T, self.limits.T, strict=True)
+        ):
+            if k in self.periodic:
+                box, reach = limits, np.full(2, EVEN * np.ptp(limits))
             centre, scale = box.mean(), (box[1] - box[0]) / 2 + CORE * reach.mean()
             usual, wanted = (box + each * reach * [-1, 1] for each in (1, width))
             usual, wanted, walls = (

@@ -26,19 +26,19 @@ _FREE = (-1e15, 0.0, 0.0)  # slopes that need no cut: any decay
 
 
 class Edge(NamedTuple):
-    """Places on the boundary, drawn as often as paths meet them, and the inward normals there.
+    """Places on the boundary, drawn as often as paths meet them, and their faces.
 
-    `size` times a network's error in the boundary's condition has the units of `u`.
+    `mass` is the sum of a path's contacts: how often it leaves, plus its local time.
     """
 
     t: Tensor
     x: Tensor
-    normal: Tensor
-    size: float
+    face: Tensor
+    mass: float
 
     def part(self, first: int, count: int) -> "Edge":
         """So many of them, going round from `first`."""
-        return Edge(*(each.roll(-first, 0)[:count] for each in self[:3]), self.size)  # type: ignore
+        return Edge(*(each.roll(-first, 0)[:count] for each in self[:3]), self.mass)  # type: ignore
 
 
 class Places(NamedTuple):
@@ -104,24 +104,23 @@ def draw(
         time_left = torch.cat([each.time_left for each in points])[order]
         x = torch.cat([each.x for each in points])[order]
         weight = torch.cat(weights)[order].nan_to_num(0.0)
-        edge = _edge(walk, model.equations[formula.unknown].reflects, noise)
+        edge = _edge(walk, noise)
         found.append(
             Places(model.horizon - time_left, x, weight / weight.mean(), walk.end.x[:, 0], edge)
         )
     return found
 
 
-def _edge(walk: RecordedWalk, reflects: bool, noise: Noise) -> Edge | None:
+def _edge(walk: RecordedWalk, noise: Noise) -> Edge | None:
     contacts = [each for step in walk.steps for each in step.contacts]
     if not contacts:
         return None
     t, x = map(torch.cat, zip(*(each.place for each in contacts), strict=True))
-    normal = torch.cat([each.normal for each in contacts])
+    face = torch.cat([each.face for each in contacts])
     sums = torch.cat([each.weight for each in contacts]).cpu().double().cumsum(0)
     targets = noise.uniform(constants.EDGE_PLACES).cpu().double() * sums[-1]
     rows = torch.searchsorted(sums, targets).clamp_max_(len(sums) - 1).to(x.device)
-    mass = float(sums[-1]) / len(walk.end)  # a local time, or how often a path leaves
-    return Edge(t[rows], x[rows], normal[rows], mass if reflects else min(mass, 1.0) ** 0.5)
+    return Edge(t[rows], x[rows], face[rows], float(sums[-1]) / len(walk.end))
 
 
 def by_size(places: Places, sizes: Tensor, counts: tuple[int, int], noise: Noise) -> Places:

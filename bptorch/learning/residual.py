@@ -2,7 +2,7 @@
 
 Within the horizon a row is the residual `T sqrt(weight) (dv/dt + Lv + f(v, Dv))`, which has the
 units of `u`. A network that does not equal its base at `T` also has rows `v(T) - g`. On a boundary
-the rows are `v` less the values there, or `Dv . n` if it reflects.
+the rows are what `v` leaves of its condition, times the mass of the contacts with it.
 """
 
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from bptorch.errors import ProblemError
 from bptorch.learning.network import Jet, Network
-from bptorch.learning.places import Edge, Places
+from bptorch.learning.places import Places
 from bptorch.paths.noise import Noise
 from bptorch.problems.model import Model
 from bptorch.problems.terms import Place
@@ -37,8 +37,7 @@ class Rows(NamedTuple):
 
     Attributes:
         factor: on each row.
-        g: the values of `u`, if they are given there.
-        normal: if `Du . normal = 0` is given there.
+        g, rate, normal: if `Du . normal + rate u = g` is given there.
     """
 
     unknown: int
@@ -47,12 +46,13 @@ class Rows(NamedTuple):
     coefficients: tuple[Tensor, Tensor]
     bases: list[Jet | None]
     g: Tensor | None = None
+    rate: Tensor | float = 1.0
     normal: Tensor | None = None
 
     @property
     def are_residuals(self) -> bool:
         """Whether it is the equation that holds at the places."""
-        return self.g is None and self.normal is None
+        return self.g is None
 
     def __call__(
         self, model: Model, networks: Sequence[Network], thetas: Sequence[Tensor]
@@ -63,10 +63,9 @@ class Rows(NamedTuple):
             for network, theta, base in zip(networks, thetas, self.bases, strict=True)
         ]
         v, Dv, generator = jets[self.unknown]
-        if self.normal is not None:
-            return self.factor * (Dv * self.normal).sum(1)
         if self.g is not None:
-            return self.factor * (v - self.g)
+            flux = 0.0 if self.normal is None else (Dv * self.normal).sum(1)
+            return self.factor * (flux + self.rate * v - self.g)
         return self.factor * (generator + f_of(model, self.unknown, self.place, jets))
 
 
@@ -90,16 +89,10 @@ def rows_at(
             ends = places.ends.roll(part.start // ENDS, 0)[: len(x) // ENDS]
             t, x = model.at_horizon(ends)
             result.append(rows(t, x, torch.ones_like(t), model.g(unknown, x)))
-        if places.edge is not None:
-            edge = places.edge.part(part.start // EDGES, len(weight) // EDGES)
-            on_edge = rows(
-                edge.t, edge.x, torch.full_like(edge.t, edge.size), values_on(model, unknown, edge)
-            )
-            result.append(on_edge._replace(normal=edge.normal) if on_edge.g is None else on_edge)
+        if places.edge is not None and (boundary := model.equations[unknown].boundary):
+            t, x, face, mass = places.edge.part(part.start // EDGES, len(weight) // EDGES)
+            is_flux, rate, value = boundary.at(face, t, x)
+            factor = torch.where(is_flux > 0, mass / (1 + mass * rate.abs()), min(mass, 1.0) ** 0.5)
+            outwards = -is_flux[:, None] * boundary.walls.normal(face, x)
+            result.append(rows(t, x, factor, value)._replace(rate=rate, normal=outwards))
     return result
-
-
-def values_on(model: Model, unknown: int, edge: Edge) -> Tensor | None:
-    """The boundary's values; `None` if it reflects."""
-    boundary = model.equations[unknown].boundary
-    return boundary.values.rows(edge.t, edge.x) if boundary and boundary.values else None

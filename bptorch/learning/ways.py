@@ -56,8 +56,11 @@ class Ways:
         if name == GRID:
             return GridTraining(self) if paths.model.dim <= MOST_DIM else None
         if name == SMALL:
-            # Its residual has no room for jumps, of the paths or of `u`.
-            has_jumps = any(each.jumps or each.dates for each in paths.model.equations)
+            # Its residual has no room for jumps of the paths, as across a seam, or of `u`.
+            has_jumps = any(
+                each.jumps or each.dates or (each.boundary and each.boundary.periodic)
+                for each in paths.model.equations
+            )
             are_few = not has_jumps and all(each.forms.are_few for each in self._outlines)
             arguments = problem, self.prepared.survey, self.starts, self._outlines
             return ResidualTraining(*arguments) if are_few else None

@@ -11,7 +11,10 @@ import math
 import torch
 from torch import Tensor
 
+from bptorch.settings import widest_dtype
+
 LEAST_WIDTH = 8**0.5  # for which the terms that are cut are rounding
+APART = 5.0  # the same for two faces that are taken to be met independently
 FAR = 1e4  # a gap that stands for any larger one
 TINY = 1e-12
 LEAST_EXPONENT = -80.0  # where `exp` underflows, it is a hundred times slower on a CPU
@@ -50,6 +53,23 @@ def chance_to_stay(start: Tensor, end: Tensor, has_opposite: bool) -> Tensor:
         p = p + _exp(-2 * w * (a + B)) - _exp(-2 * (w + a) * (w + b))
     p = p + (p.clamp_min(TINY) - p).detach() if p.requires_grad else p.clamp_min(TINY)
     return p * ((b > 0) & (B > 0))
+
+
+def chance_to_clear(a: Tensor, b: Tensor) -> Tensor:
+    """`1 - chance_to_meet`, with its digits. As above, it is positive if the bridge ends inside."""
+    p = -torch.expm1((-2 * a * b.clamp_min(0)).clamp_min(LEAST_EXPONENT))
+    return (p + (p.clamp_min(TINY) - p).detach()) * (b > 0)
+
+
+def mean_discount(a: Tensor, b: Tensor, rate: Tensor) -> Tensor:
+    """The mean of `exp(-rate L)`, for the local time `L` of the bridge at a face.
+
+    It has `P(L > l) = exp(-((a + |b| + l)^2 - (a - b)^2) / 2)`.
+    """
+    dtype, wide = a.dtype, widest_dtype(a.device)  # a large rate leaves a small difference
+    a, b, rate = a.to(wide), b.to(wide), rate.to(wide)
+    of_tail = math.sqrt(math.pi / 2) * torch.special.erfcx((a + b.abs() + rate) / math.sqrt(2))
+    return (1 - rate * chance_to_meet(a, b) * of_tail).clamp_min(TINY**2).to(dtype)
 
 
 def meeting_time(a: Tensor, b: Tensor, normal: Tensor, uniform: Tensor) -> Tensor:

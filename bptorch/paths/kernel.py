@@ -183,7 +183,7 @@ class Kernel:
             return _segment(unknown, start, duration, move, with_weight)
 
         is_walk = equation.is_walk(with_weight)
-        walls = equation.boundary and Walls(equation.boundary, diffusion)
+        walls = Walls(equation.boundary, diffusion) if equation.boundary else None
         has_term = rate is not None and walls is not None and walls.boundary.contributes
         longest = equation.steps.longest
         if has_term or equation.absorbs:
@@ -299,36 +299,29 @@ class Kernel:
         return move
 
     def _boundary_term(self, segment: Segment, rate: Tensor | float) -> BoundaryTerm:
-        """`sum_contacts weight (exp(a tau) u - c) + c (1 - survival)`, and its gradient.
+        """`sum_contacts weight (exp(a tau) value - c rate) + c (1 - survival)`, and its gradient.
 
-        The chances to leave and to survive add up to 1, so any `c` that is fixed at the start
-        leaves the mean alone. It is the boundary's value nearest to the start.
+        What paths lose at their contacts and what survives add up to 1, so any `c` that is fixed at
+        the start leaves the mean alone. It is the value on the nearest face that is held.
         """
         boundary, count = self.model.equations[segment.unknown].boundary, len(segment)
         assert boundary is not None
+        cost = max((each.value.cost for each in boundary.conditions), default=0.0)
         c = value = torch.zeros_like(segment.duration)
-        if boundary.values is not None and segment.survival is not None:
-            t, x = self.place(segment.start)
-            # It may be on a face that no path can reach, where the values need not be defined.
-            c = boundary.values.unchecked(t, boundary.geometry.nearest_on_boundary(x)).detach()
-            c = c.nan_to_num(0.0, 0.0, 0.0).expand(count)
+        if boundary.stops and segment.survival is not None:
+            c = boundary.held_value(*self.place(segment.start)).detach().nan_to_num(0.0, 0.0, 0.0)
             value = c * (1 - segment.survival)
-            self.tally.work += count * boundary.values.cost
+            self.tally.work += count * cost
+        cost += boundary.Dv.cost if boundary.Dv and boundary.reflects else 0.0
         slope = None if segment.weight is None else segment.W.times(-segment.if_alive(c))
-        for rows, duration, place, normal, weight, W in segment.contacts:
-            function = boundary.values or boundary.flux
-            assert function is not None
-            u = (
-                function.rows(*place)
-                if boundary.values
-                else (function.rows(*place) * normal).sum(1)
-            )
+        for rows, duration, place, face, weight, W in segment.contacts:
+            wall = boundary.at(face, *place)
             a = take(rate, rows) if isinstance(rate, Tensor) and rate.dim() else rate
-            added = weight * ((a * duration).exp() * u - take(c, rows))
+            added = weight * ((a * duration).exp() * wall.value - take(c, rows) * wall.rate)
             value = value + sum_by(rows, added, count)
             if slope is not None and W is not None:
                 slope = slope + sum_by(rows, added[:, None] * W, count)
-            self.tally.work += len(rows) * (CONTACT_COST + function.cost)
+            self.tally.work += len(rows) * (CONTACT_COST + cost)
         return BoundaryTerm(value, slope)
 
     def stopped_value(self, segment: Segment) -> Tensor:

@@ -35,8 +35,8 @@ class GradientWeight(NamedTuple):
 class BoundaryTerm(NamedTuple):
     """A sample of `E[exp(a tau) u(tau, X_tau); tau < s]` for the time `tau` of leaving, `(n,)`.
 
-    `gradient`, `(n, d)`, is one of its gradient in the start. At a boundary that reflects, the
-    term is the integral of `exp(a s) Dv . n` in the local time, for a surrogate `v`.
+    `gradient`, `(n, d)`, is one of its gradient in the start. Where the flux is given, the term
+    is the integral of `exp(a s)` times its value, in the local time.
     """
 
     value: Tensor

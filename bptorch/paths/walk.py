@@ -22,7 +22,6 @@ from bptorch.diffusions.volatility import by_columns
 from bptorch.paths.indexing import in_order, join, some, take, take_rows, where_true
 from bptorch.paths.noise import Noise
 from bptorch.paths.walls import NEGLIGIBLE, Chords, Draws, Gaps, Walls
-from bptorch.problems.geometry import BoxGeometry
 from bptorch.problems.terms import Place
 
 #: After the first step, a meeting of less weight is sampled by Russian roulette.
@@ -37,14 +36,13 @@ class Contacts(NamedTuple):
     """Weighted samples of where the paths `rows` meet the boundary, after the time `duration`.
 
     Attributes:
-        normal: the inward unit normal there.
         W: the gradient weight of each, if the move has one.
     """
 
     rows: Tensor
     duration: Tensor
     place: Place
-    normal: Tensor
+    face: Tensor
     weight: Tensor
     W: Tensor | None
 
@@ -114,7 +112,8 @@ class Walk:
         """Take each path's equal steps, or fewer if it leaves."""
         t, x = self.start.t, by_columns(self.start.x)
         lengths = (cut.duration / cut.steps).expand(len(x))
-        mirror = torch.ones_like(x) if self.walls and self.walls.boundary.reflects else None
+        has_signs = self.walls and self.walls.boundary.reflects and self.walls.chart.is_flat
+        mirror = torch.ones_like(x) if has_signs else None
         rows, survival = torch.arange(len(x), device=x.device), torch.ones_like(lengths)
         now = _Walking(rows, cut.steps.expand(len(x)), t, lengths, x, push, x, survival, mirror)
         finished: list[_Walking] = []
@@ -159,20 +158,25 @@ class Walk:
     def _at_walls(self, k: int, now: _Walking, chords: Chords) -> _Walking:
         """The paths after their step `k`."""
         assert self.walls is not None
-        geometry = self.walls.boundary.geometry
-        gaps = None if now.mirror is not None and self.draws is None else self.walls.gaps(chords)
-        if gaps is not None and self.draws is not None:
+        boundary = self.walls.boundary
+        position, signs = boundary.folded(chords.y, chords.x)
+        now = (
+            now if signs is None or now.mirror is None else now._replace(mirror=now.mirror * signs)
+        )
+        if self.draws is None and not boundary.absorbs:
+            return now._replace(x=position)
+        gaps = self.walls.gaps(chords)
+        if self.draws is not None:
             self._note_nearness(k, now, chords, gaps)
-        if now.mirror is not None:
-            assert isinstance(geometry, BoxGeometry)
-            position, signs = geometry.fold(chords.y)
-            return now._replace(x=position, mirror=now.mirror * signs)
-        assert gaps is not None
+        if not boundary.absorbs:
+            return now._replace(x=position)
         stays, score = self.walls.survival(chords, gaps, with_score=not k and self.W is not None)
         if score is not None and self.W is not None:
             self.W = self.W + score
         survival = now.survival * stays
-        return now._replace(x=chords.y.where(survival[:, None] > 0, chords.x), survival=survival)
+        if boundary.reflects and boundary.stops:  # a mirror image may lie beyond the opposite face
+            position = boundary.geometry.clamp(position)
+        return now._replace(x=position.where(survival[:, None] > 0, chords.x), survival=survival)
 
     def _note_nearness(self, k: int, now: _Walking, chords: Chords, gaps: Gaps) -> None:
         assert self.draws is not None
@@ -185,9 +189,9 @@ class Walk:
     def _gather(self, finished: list[_Walking]) -> None:
         paths = in_order([each._replace(**_UNNEEDED) for each in finished])
         self.position = paths.x.contiguous()
-        if self.walls and paths.mirror is not None:
+        if paths.mirror is not None:
             self.mirror = paths.mirror.contiguous()
-        elif self.walls:
+        if self.walls and self.walls.boundary.absorbs:
             self.survival = paths.survival
 
     def contacts(self) -> list[Contacts]:
@@ -209,5 +213,5 @@ class Walk:
                 W = take(self._free_W, near.rows) + meeting.score
             duration, weight = near.elapsed + meeting.duration, near.weight * meeting.weight
             place = Place(take(self.start.t, near.rows) + duration, meeting.x)
-            found.append(Contacts(near.rows, duration, place, meeting.normal, weight, W))
+            found.append(Contacts(near.rows, duration, place, meeting.face, weight, W))
         return found

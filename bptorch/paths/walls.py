@@ -4,11 +4,15 @@ Between its ends a step is taken to be a Brownian bridge with one `sigma`, and e
 plane. Pairs of faces are taken to be independent. Where all that is so, nothing here has an error;
 elsewhere it vanishes with the step.
 
+A step that a face mirrors is the free bridge, folded. It has that bridge's local time `L` at the
+face, which discounts it by `exp(-rate L)`. A face that is held is the limit of a large rate.
+
 At a curved face the first order of that error cancels, given two things. Each end's gap is its own
 distance from the face in the metric of the noise. And a bridge meets the face where it is itself
 nearest to it, which is not where the chord is.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,7 +23,8 @@ from bptorch.diffusions.process import Process
 from bptorch.diffusions.volatility import solve_transposed, times, transposed
 from bptorch.expressions.calculus import gradient, tracking
 from bptorch.paths import bridges
-from bptorch.problems.domain import Boundary
+from bptorch.paths.indexing import where_true
+from bptorch.problems.boundary import Boundary
 from bptorch.problems.geometry import BoxGeometry, Geometry
 
 #: The faces of a reflecting box and their mirror images that a step can reach: how many widths each
@@ -50,16 +55,15 @@ class Meeting(NamedTuple):
     """A sample of where each step meets the boundary, after the time `duration`.
 
     The mean of `weight * phi(x)` is that of `phi` where the step first leaves, or 0 if it stays.
-    At a reflecting boundary it is that of the integral of `phi` in the local time.
+    At faces that mirror it, it is that of the integral of `exp(-rate L) phi` in the local time.
 
     Attributes:
-        normal: `(n, d)`, the inward unit normal.
         score: the derivative in the start of the log of its weighted density, given the end.
     """
 
     duration: Tensor
     x: Tensor
-    normal: Tensor
+    face: Tensor
     weight: Tensor
     score: Tensor | None
 
@@ -70,11 +74,13 @@ class Gaps(NamedTuple):
     Attributes:
         spread: `(n, k)`, each step's standard deviation across each pair.
         start, end: `(n, 2, k)`, its distances from the faces in those units.
+        rates: of the faces, if any has one.
     """
 
     spread: Tensor
     start: Tensor
     end: Tensor
+    rates: Tensor | None
 
     def nearness(self) -> Tensor:
         """The sum over the faces of each step's chance to meet that face, were it the only one."""
@@ -83,8 +89,8 @@ class Gaps(NamedTuple):
 
 def chart_of(boundary: Boundary, diffusion: Process) -> Geometry:
     """The domain in the coordinates in which steps are bridges: `x`, or else `log x`."""
-    geometry = boundary.geometry
-    if diffusion.is_logarithmic and not boundary.reflects and isinstance(geometry, BoxGeometry):
+    geometry = boundary.walls
+    if diffusion.is_logarithmic and boundary.only_stops and isinstance(geometry, BoxGeometry):
         return geometry.in_logarithms or geometry
     return geometry
 
@@ -103,7 +109,7 @@ class Walls:
 
     @property
     def _is_logarithmic(self) -> bool:
-        return self.chart is not self.boundary.geometry
+        return self.chart is not self.boundary.walls
 
     @property
     def _has_opposite(self) -> bool:
@@ -118,7 +124,8 @@ class Walls:
     def gaps(self, steps: Chords, sigma: Tensor | None = None) -> Gaps:
         """Those of the steps."""
         sigma = self.sigma(steps.t, steps.x, steps.h) if sigma is None else sigma
-        start, end = self.chart.gaps(steps.x), self.chart.gaps(steps.y)
+        start = self.chart.gaps(steps.x)
+        end = self.chart.gaps_after(steps.x, start, steps.y)
         # With a little noise, a step that has none still meets a face where its chord does.
         across = (start - end).detach().nan_to_num_(0.0, 0.0, 0.0).abs_().amax(1)
         least = (across * (2 / bridges.FAR)).clamp_min_(bridges.TINY)
@@ -135,7 +142,8 @@ class Walls:
                 spread_at(self._halfway_to_wall(x.detach(), sigma.detach()))
                 for x in (steps.x, steps.y)
             )
-        return Gaps(spread, bridges.scaled(start, spread), bridges.scaled(end, at_end))
+        rates = self.boundary.rates_beside(steps.t + steps.h / 2, steps.x.detach())
+        return Gaps(spread, bridges.scaled(start, spread), bridges.scaled(end, at_end), rates)
 
     def _halfway_to_wall(self, x: Tensor, sigma: Tensor) -> Tensor:
         """On the likeliest way from `x` to a curved face."""
@@ -145,25 +153,45 @@ class Walls:
     def _gaps(self, x: Tensor, spread: Tensor) -> Tensor:
         return bridges.scaled(self.chart.gaps(x), spread)
 
+    def _of_each_face(self, gaps: Gaps) -> Tensor:
+        """`(n, 2, k)`: the share of its weight that each face leaves to a step, if some mirror."""
+        spread, start, end, rates = gaps
+        of_flux = (
+            1.0 if rates is None else bridges.mean_discount(start, end, rates * spread[:, None])
+        )
+        return torch.where(
+            self.boundary.is_flux(start), of_flux, bridges.chance_to_clear(start, end)
+        )
+
+    def _of_each_pair(self, gaps: Gaps) -> Tensor:
+        if not self.boundary.reflects:
+            return bridges.chance_to_stay(gaps.start, gaps.end, self._has_opposite)
+        return torch.mul(*self._of_each_face(gaps).unbind(1))
+
     def survival(self, steps: Chords, gaps: Gaps, with_score: bool) -> tuple[Tensor, Tensor | None]:
-        """The chance that each step stays inside, and the derivative of its log in the start."""
-        spread, start, end = gaps
+        """The share of its weight that each step keeps, and its log's derivative in the start."""
         if not with_score:
-            return bridges.chance_to_stay(_inside(start), end, self._has_opposite).prod(1), None
+            return self._of_each_pair(gaps._replace(start=_inside(gaps.start))).prod(1), None
         attached = torch.is_grad_enabled()
         with tracking(steps.x) as (x,):
-            start = _inside(self._gaps(x, spread.clone()))
-            p = bridges.chance_to_stay(start, end.clone(), self._has_opposite)
+            spread, end, rates = gaps.spread.clone(), gaps.end.clone(), _cloned(gaps.rates)
+            p = self._of_each_pair(Gaps(spread, _inside(self._gaps(x, spread)), end, rates))
             score = gradient(torch.where(p > 0, p, 1.0).log().sum(1), x, attached)
         return (p if attached else p.detach()).prod(1), score
 
     def meetings(self, steps: Chords, draws: Draws, with_score: bool) -> list[Meeting]:
-        """Samples whose weighted values add up to an estimate. With a score there may be two."""
-        sigma = self.sigma(steps.t, steps.x, steps.h)
+        """Samples whose weighted values add up to an estimate."""
+        sigma, boundary = self.sigma(steps.t, steps.x, steps.h), self.boundary
         bridge = _Bridge(self, steps, draws, sigma, *self.gaps(steps, sigma))
-        if self.boundary.reflects:
-            return [bridge.at_local_time(with_score)]
-        return bridge.at_first_exit(with_score)
+        exits = bridge.at_first_exit(with_score) if boundary.stops else []
+        has_flux = any(each.is_flux for each in boundary.values())
+        return exits + (bridge.at_local_time(with_score) if has_flux else [])
+
+    def onto(self, face: Tensor, z: Tensor) -> Tensor:
+        """The points of the faces that free bridges meet at `z`."""
+        if self.chart.is_flat:
+            z, _ = self.boundary.folded(z)
+        return self.boundary.walls.onto(face, z)
 
     def position(self, x: Tensor, displacement: Tensor) -> Tensor:
         """`x`, displaced in the chart."""
@@ -181,14 +209,18 @@ class Walls:
         return derivative / torch.where(x == 0, 1.0, x) if self._is_logarithmic else derivative
 
     def share_unhindered(
-        self, x: Tensor, z: Tensor, face: Tensor, spread: Tensor, s: Tensor
+        self, x: Tensor, z: Tensor, face: Tensor, spread: Tensor, s: Tensor, rates: Tensor | None
     ) -> Tensor:
-        """Of the bridges from `x` that meet a face at `z` at time `s`, those that met no other."""
-        pairs = spread.shape[1]
-        if pairs == 1 and not self._has_opposite:
+        """Of the bridges from `x` that meet a face at `z` at time `s`, the weight that is left."""
+        pairs, boundary = spread.shape[1], self.boundary
+        if not boundary.absorbs or (pairs == 1 and not (self._has_opposite or boundary.reflects)):
             return torch.ones_like(s)
         so_far = spread * s.sqrt()[:, None]
         start, end = _inside(self._gaps(x, so_far)), self._gaps(z, so_far)
+        if boundary.reflects:
+            is_own = (torch.arange(2 * pairs, device=x.device) == face[:, None]).view(-1, 2, pairs)
+            shares = self._of_each_face(Gaps(so_far, start, end.masked_fill(is_own, 0.0), rates))
+            return shares.masked_fill(is_own & ~boundary.is_flux(x), 1.0).flatten(1).prod(1)
         stays = bridges.chance_to_stay(start, end, self._has_opposite)
         others = stays.scatter(1, face[:, None] % pairs, 1.0).prod(1)
         gaps = _inside(self._gaps(x, spread)).flatten(1)
@@ -206,10 +238,13 @@ class _Bridge(NamedTuple):
     spread: Tensor
     start: Tensor
     end: Tensor
+    rates: Tensor | None
 
     def at_first_exit(self, with_score: bool) -> list[Meeting]:
         """Draw a face by its chance alone, and weight it by the chance that it is the first."""
-        face, total = _drawn(bridges.chance_to_meet(self.start, self.end), self.draws.for_face)
+        chances, boundary = bridges.chance_to_meet(self.start, self.end), self.walls.boundary
+        is_held = ~boundary.is_flux(chances) if boundary.reflects else None
+        face, total = self._drawn(chances, is_held)
         # A score is about `1 / a`, and multiplies the rounding of the boundary's values.
         least = torch.finfo(total.dtype).eps ** (0.5 if with_score else 1)
         a, b = _at(self.start, face).clamp_min(least), _at(self.end, face)
@@ -251,48 +286,81 @@ class _Bridge(NamedTuple):
     ) -> Meeting:
         walls, x, s = self.walls, self.steps.x, _within(s)
         gap = a * _at(self.spread, face % self.spread.shape[1])
-        normal, displacement = self._displacement(face, gap, s)
-        z = walls.position(x, displacement)
-        score = None
+        meeting = self._meeting(face, face, gap, s, weight, with_score)
+        if meeting.score is None:
+            return meeting
+        of_gap = walls.from_chart(walls.chart.normal(face, x) / gap[:, None], x)
+        return meeting._replace(score=meeting.score + of_gap)
+
+    def at_local_time(self, with_score: bool) -> list[Meeting]:
+        """Draw a time, and then a face or an image of one by the bridge's density there."""
+        s = _within(bridges.arcsine_time(self.draws.for_time))
+        times = [(s, torch.ones_like(s))]
+        if self.walls.boundary.pulses:
+            time, share = self._time_in_pulses()
+            over_arcsine = share / (math.pi * (time * (1 - time)).sqrt())
+            times = [(s, (~self._is_in_pulse(s)).to(s)), (time, over_arcsine)]
+        return [self._touch(time, weight, with_score) for time, weight in times]
+
+    def _touch(self, s: Tensor, weight: Tensor, with_score: bool) -> Meeting:
+        boundary, pairs = self.walls.boundary, self.spread.shape[1]
+        images = IMAGES if self.walls.chart.is_flat and not boundary.absorbs else IMAGES[:1]
+        width = self.start.sum(1, keepdim=True)
+        a, b = (
+            torch.stack([each + n * width for n in images], 1) for each in (self.start, self.end)
+        )
+        local_times = bridges.local_time(a, b, s[:, None, None, None]) * self.spread[:, None, None]
+        plane, total = self._drawn(local_times, boundary.is_flux(s) if boundary.stops else None)
+        beside = plane % (2 * pairs)
+        gap = _at(a, plane) * _at(self.spread, beside % pairs)
+        # Every second image is one of the opposite face.
+        face = (beside + pairs * (plane // (2 * pairs))) % (2 * pairs)
+        return self._meeting(beside, face, gap, s, weight * total, with_score)
+
+    def _drawn(self, sizes: Tensor, is_eligible: Tensor | None) -> tuple[Tensor, Tensor]:
+        """For each row, an entry that is drawn in proportion to its size; and the sum of those.
+
+        A row that has next to none gets its nearest face.
+        """
+        sums = (
+            (sizes if is_eligible is None else sizes * is_eligible)
+            .flatten(1)
+            .contiguous()
+            .cumsum(1)
+        )
+        total = sums[:, -1]
+        entry = (sums < (self.draws.for_face * total)[:, None]).sum(1)
+        if not len(rows := where_true(total <= NEGLIGIBLE)):
+            return entry, total
+        gaps = self.walls.boundary.walls.gaps(self.steps.x[rows])
+        gaps = gaps if is_eligible is None else gaps.where(is_eligible, math.inf)
+        return entry.index_copy(0, rows, gaps.flatten(1).argmin(1)), total
+
+    def _meeting(
+        self, beside: Tensor, face: Tensor, gap: Tensor, s: Tensor, weight: Tensor, with_score: bool
+    ) -> Meeting:
+        """With a plane that is so far off, parallel to the face `beside`, and stands for `face`."""
+        walls, x = self.walls, self.steps.x
+        displacement = self._displacement(beside, gap, s)
+        z, score = walls.position(x, displacement), None
         if with_score:
             with tracking(x) as (start,):
                 share = walls.share_unhindered(
-                    start, z.clone(), face.clone(), self.spread.clone(), s.clone()
+                    start,
+                    z.clone(),
+                    face.clone(),
+                    self.spread.clone(),
+                    s.clone(),
+                    _cloned(self.rates),
                 )
-                of_others = gradient(torch.where(share > 0, share, 1.0).log(), start, False)
-            of_gap = walls.chart.normal(face, x) / gap[:, None]
-            score = of_others + walls.from_chart(of_gap + self._score(displacement, s), x)
+                of_share = gradient(torch.where(share > 0, share, 1.0).log(), start, False)
+            score = of_share + walls.from_chart(self._score(displacement, s), x)
         else:
-            share = walls.share_unhindered(x, z, face, self.spread, s)
-        z = walls.boundary.geometry.onto(face, z)
-        return Meeting(s * self.steps.h, z, normal, weight * share.detach(), score)
+            share = walls.share_unhindered(x, z, face, self.spread, s, self.rates)
+        return Meeting(s * self.steps.h, walls.onto(face, z), face, weight * share.detach(), score)
 
-    def at_local_time(self, with_score: bool) -> Meeting:
-        """Draw a time, and then a face or an image of one by the bridge's density there."""
-        geometry, s = (
-            self.walls.boundary.geometry,
-            _within(bridges.arcsine_time(self.draws.for_time)),
-        )
-        assert isinstance(geometry, BoxGeometry)
-        width = self.start.sum(1, keepdim=True)
-        a, b = (
-            torch.stack([each + n * width for n in IMAGES], 1) for each in (self.start, self.end)
-        )
-        local_times = bridges.local_time(a, b, s[:, None, None, None]) * self.spread[:, None, None]
-        plane, total = _drawn(local_times, self.draws.for_face)
-        pairs = self.spread.shape[1]
-        face = plane % (2 * pairs)
-        gap = _at(a, plane) * _at(self.spread, face % pairs)
-        _, displacement = self._displacement(face, gap, s)
-        # Every second image is one of the opposite face.
-        face = (face + pairs * (plane // (2 * pairs))) % (2 * pairs)
-        face = torch.where(total > NEGLIGIBLE, face, geometry.nearest_face(self.steps.x))
-        z = geometry.onto(face, geometry.fold(self.steps.x + displacement)[0])
-        score = self._score(displacement, s) if with_score else None
-        return Meeting(s * self.steps.h, z, geometry.normal(face, z), total, score)
-
-    def _displacement(self, face: Tensor, gap: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
-        """The face's normal, and the bridge at time `s`, given that it has then closed the gap."""
+    def _displacement(self, face: Tensor, gap: Tensor, s: Tensor) -> Tensor:
+        """The bridge at time `s`, given that it has then closed the gap."""
         steps, sigma, chart = self.steps, self.sigma, self.walls.chart
         noise = times(sigma, self.draws.normals) * (s * (1 - s) * steps.h).sqrt()[:, None]
         free = s[:, None] * self.walls.displacement(steps) + noise
@@ -301,7 +369,7 @@ class _Bridge(NamedTuple):
             left = gap + (free * normal).sum(1)
         else:
             left = chart.gaps(steps.x + free)[:, 0, 0]
-        return normal, free - _likeliest_way(sigma, normal) * left[:, None]
+        return free - _likeliest_way(sigma, normal) * left[:, None]
 
     def _score(self, displacement: Tensor, s: Tensor) -> Tensor:
         """The derivative in the start of the log of the bridge's Gaussian density."""
@@ -327,18 +395,14 @@ def _inside(gaps: Tensor) -> Tensor:
     return gaps + (torch.finfo(gaps.dtype).eps - gaps.detach()) * (gaps <= 0)
 
 
+def _cloned(values: Tensor | None) -> Tensor | None:
+    """Autograd may keep the copy, which it may not if they were made in inference mode."""
+    return None if values is None else values.clone()
+
+
 def _at(table: Tensor, column: Tensor) -> Tensor:
     return table.flatten(1).gather(1, column[:, None])[:, 0]
 
 
 def _within(s: Tensor) -> Tensor:
     return s.clamp(bridges.TINY, 1 - torch.finfo(s.dtype).eps)
-
-
-def _drawn(sizes: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
-    """For each row, an entry that is drawn in proportion to its size; and the sum of the sizes."""
-    sizes = sizes.flatten(1).contiguous()
-    sums = sizes.cumsum(1)
-    total = sums[:, -1]
-    entry = (sums < (uniform * total)[:, None]).sum(1)
-    return torch.where(total > NEGLIGIBLE, entry, sizes.argmax(1)), total

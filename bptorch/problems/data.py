@@ -18,7 +18,8 @@ from bptorch.diffusions.square_root import SquareRoot
 from bptorch.errors import ProblemError, brief, unknown_name
 from bptorch.expressions.arrays import as_array
 from bptorch.expressions.symbolic import as_formula, is_symbolic
-from bptorch.problems.domain import Ball, Box
+from bptorch.problems.boundary import Faces, Flux, refuse_other_spellings
+from bptorch.problems.domain import Ball, Box, Difference, Intersection, LevelSet, Union
 from bptorch.problems.events import Event, Exercise
 from bptorch.problems.problem import Problem
 
@@ -34,9 +35,13 @@ DIFFUSIONS = {
     "heston": Heston,
     "jumps": Jumps,
 }
-DOMAINS = {"box": Box, "ball": Ball}
+SETS = {"intersection": Intersection, "union": Union, "difference": Difference}
+DOMAINS = {"box": Box, "ball": Ball, "level_set": LevelSet, **SETS}
+CONDITIONS = {"flux": Flux, "faces": Faces}
 EVENTS = {"event": Event, "exercise": Exercise}
-_KINDS: dict[type, str] = {cls: name for name, cls in {**DIFFUSIONS, **DOMAINS, **EVENTS}.items()}
+_KINDS: dict[type, str] = {
+    cls: name for name, cls in (DIFFUSIONS | DOMAINS | CONDITIONS | EVENTS).items()
+}
 T = TypeVar("T")
 
 
@@ -127,10 +132,27 @@ def build(data: Mapping[str, Any]) -> Problem:
     elif diffusion is not None:
         arguments["diffusion"] = by_kind("diffusion", diffusion, DIFFUSIONS)
     arguments["domain"] = by_kind("domain", arguments.get("domain"), DOMAINS)
+    boundary, f = arguments.get("boundary"), arguments.get("nonlinearity")
+    if isinstance(boundary, Mapping) and set(boundary) & set(f if isinstance(f, Mapping) else "u"):
+        arguments["boundary"] = {name: _condition(entry) for name, entry in boundary.items()}
+    else:
+        arguments["boundary"] = _condition(boundary)
     events = arguments.get("events")
     if isinstance(events, Mapping | list | tuple):
         arguments["events"] = [*map(_event, [events] if isinstance(events, Mapping) else events)]
     return call_with("a problem", Problem, arguments)
+
+
+def _condition(entry: Any) -> Any:
+    """A mapping that names no kind is `faces` if it has sides, and else a `flux`."""
+    if isinstance(entry, list):
+        return [*map(_condition, entry)]
+    if not isinstance(entry, Mapping):
+        return entry
+    entry = {key: _condition(each) for key, each in lower_keys(entry).items()}
+    entry = {"kind": "faces" if {"low", "high"} & set(entry) else "flux"} | entry
+    refuse_other_spellings("boundary", entry["kind"], allowed=CONDITIONS)
+    return by_kind("boundary", entry, CONDITIONS)
 
 
 def _event(entry: Any) -> Any:
@@ -145,12 +167,14 @@ def by_kind(what: str, entry: Any, kinds: Mapping[str, Callable[..., Any]]) -> A
     """The object that a name or `{kind: name, ...}` describes. Anything else is passed through."""
     if not isinstance(entry, str | Mapping):
         return entry
-    arguments = {"kind": entry} if isinstance(entry, str) else lower_keys(entry)
+    arguments: dict[str, Any] = {"kind": entry} if isinstance(entry, str) else lower_keys(entry)
     kind = arguments.pop("kind", None)
     for name, make in kinds.items():
         if isinstance(kind, str) and re.sub("[-_ ]", "", kind.lower()) == name.replace("_", ""):
             if make is Jumps:
                 arguments["diffusion"] = by_kind(what, arguments.get("diffusion"), kinds)
+            if name in SETS and isinstance(arguments.get("of"), list | tuple):
+                arguments["of"] = [by_kind(what, each, kinds) for each in arguments["of"]]
             return call_with(f"the {what} {name}", make, arguments)
     raise unknown_name(f"kind of {what}", kind, kinds)
 

@@ -12,8 +12,8 @@ the rule says stop. What happens at `T` is no date here, but a part of the termi
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -22,7 +22,7 @@ from torch import Tensor
 
 from bptorch.diffusions.process import Process
 from bptorch.expressions.function import Function
-from bptorch.problems.domain import Boundary
+from bptorch.problems.boundary import Boundary
 
 #: Of the horizon. A time that is so near to a date is on it: float32 tells no nearer ones apart.
 ROUNDING = 3e-7
@@ -114,6 +114,8 @@ class Dates:
         is_nonnegative: whether `u` is known to be, so that nobody need stop for nothing.
         rule: from which a right's holder takes the value of going on. With none, nobody stops.
         is_of_defect: whether passages are those of `u - rule`, and not of `u`.
+        deciding: for a bumped problem, the act of the problem itself that each stands for. Those
+            decide when to stop, so that a bump changes what is paid, and not the rule.
     """
 
     horizon: float
@@ -128,6 +130,7 @@ class Dates:
     is_nonnegative: bool = False
     rule: TwoSided | None = None
     is_of_defect: bool = False
+    deciding: Mapping[Act, Act] = field(default_factory=dict)
 
     @classmethod
     def none(cls, horizon: float, diffusion: Process) -> "Dates":
@@ -295,9 +298,11 @@ class Dates:
             return self._event(act, t, x)
         if self.rule is None:
             return Passage(x)
-        payoff, going_on = act.payoff(t, x), self.value(acts[1:], t, x, self.rule.after)
+        own, *later = (self.deciding.get(each, each) for each in acts)
+        offer, going_on = own.payoff(t, x), self.value(later, t, x, self.rule.after)
         going_on = going_on.clamp_min(0) if self.is_nonnegative else going_on
-        stops = (act.right * (payoff - going_on) > 0).to(x.dtype)
+        stops = (act.right * (offer - going_on) > 0).to(x.dtype)
+        payoff = offer if own is act else act.payoff(t, x)
         return Passage(x, stops * payoff, 1 - stops)
 
     def _event(self, act: Act, t: Tensor, x: Tensor) -> Passage:
@@ -320,10 +325,10 @@ class Dates:
 
 def landing(boundary: Boundary | None, t: Tensor, x: Tensor, y: Tensor) -> Passage:
     """A leap from `x` to `y`. One out of the domain gets the values there, and stays at `x`."""
-    if boundary is None or boundary.reflects:
-        return Passage(y if boundary is None else boundary.folded(y))
-    has_left, alpha = boundary.geometry.is_outside(y), None
-    if boundary.beyond is not None:
-        (rows,) = has_left.nonzero(as_tuple=True)
-        alpha = torch.zeros_like(t).index_copy(0, rows, boundary.beyond.rows(t[rows], y[rows]))
+    y, has_left = boundary.landing(y) if boundary else (y, None)
+    if boundary is None or has_left is None:
+        return Passage(y)
+    (rows,) = has_left.nonzero(as_tuple=True)
+    values = boundary.beyond(t[rows], y[rows])
+    alpha = None if values is None else torch.zeros_like(t).index_copy(0, rows, values)
     return Passage(x.where(has_left[:, None], y), alpha, (~has_left).to(x.dtype))

@@ -4,7 +4,7 @@
 
     terminal value   g - v(T, .),
     nonlinearity     dv/dt + Lv + f(v + w, Dv + Dw),
-    boundary values  those of `u`, less `v`,
+    on the boundary  the data of `u`, less what `v` makes of the same condition,
     on a date        alpha + beta (v(t+) + w(t+)) - v(t),
 
 which is a polynomial in `(w, Dw)` if `f` is one. Both vanish at `w = 0` as `v` nears `u`, and the
@@ -24,7 +24,6 @@ from bptorch.expressions.field import ONE, Field, Shape
 from bptorch.expressions.function import Function
 from bptorch.expressions.monomial import Factor, Monomial
 from bptorch.expressions.polynomial import Polynomial, lift, monomials
-from bptorch.problems.domain import Boundary
 from bptorch.problems.model import Equation, Model
 from bptorch.problems.surrogate import LANDINGS, Surrogate, trace_directions
 
@@ -76,9 +75,7 @@ def defect_model(model: Model, surrogates: Sequence[Surrogate]) -> DefectModel:
             f += fields.substitute(equation.nonpolynomial.function.field, plus_surrogate)
         minus_v = fields.apply("*", fields.constant(-1.0), _call(surrogate.final, x, cost=1))
         g = Function(equation.terminal.name, fields.apply("+", equation.terminal.field, minus_v))
-        boundary = equation.boundary and _less_surrogate(
-            equation.boundary, v[equation.name], Dv[equation.name]
-        )
+        boundary = equation.boundary and equation.boundary.less(v[equation.name], Dv[equation.name])
         arguments = equation.name, equation.unknowns, model.dim, equation.diffusion
         dates = equation.dates and dataclasses.replace(equation.dates, is_of_defect=True)
         equations.append(
@@ -92,14 +89,6 @@ def defect_model(model: Model, surrogates: Sequence[Surrogate]) -> DefectModel:
 def _plus_surrogate(v: Mapping[str, Field], Dv: Mapping[str, Field], leaf: Field) -> Field:
     of_v = {"u": v, "Du": Dv}.get(leaf.op)
     return fields.apply("+", leaf, of_v[leaf.data]) if of_v else leaf
-
-
-def _less_surrogate(boundary: Boundary, v: Field, Dv: Field) -> Boundary:
-    """The condition on `w`."""
-    if boundary.values is None:
-        return boundary._replace(flux=Function("the surrogate's gradient", Dv))
-    gap = fields.apply("+", boundary.values.field, fields.apply("*", fields.constant(-1.0), v))
-    return boundary._replace(values=Function(boundary.values.name, gap), beyond=None)
 
 
 def _about_surrogate(factor: Factor, v: Mapping[str, Field], Dv: Mapping[str, Field]) -> Polynomial:

@@ -1,28 +1,59 @@
-"""`Box` and `Ball`: a domain as the user gives it, and what holds on its boundary."""
+"""A domain as the user gives it: `Box`, `Ball`, `LevelSet`, and the sets that they make."""
 
+import functools
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from bptorch.diffusions.volatility import vector_shapes
 from bptorch.errors import ProblemError, brief, positive_number
 from bptorch.expressions.arrays import as_array
-from bptorch.expressions.function import Function
 from bptorch.expressions.namespace import Namespace
+from bptorch.expressions.operations import COMPARISONS
 from bptorch.expressions.symbolic import as_formula
+from bptorch.problems import sets
 from bptorch.problems.geometry import BallGeometry, BoxGeometry, Geometry
 
-REFLECTING = "reflecting"
 _INFINITY = re.compile(r"([-+−]?) *\.?(inf|infinity|∞)", re.IGNORECASE)
 
 
+class Domain:
+    """A closed set. `a & b`, `a | b` and `a - b` are the intersection, union and difference."""
+
+    def __and__(self, other: "Domain") -> "Domain":
+        return Intersection((self, other)) if isinstance(other, Domain) else NotImplemented
+
+    def __or__(self, other: "Domain") -> "Domain":
+        return Union((self, other)) if isinstance(other, Domain) else NotImplemented
+
+    def __sub__(self, other: "Domain") -> "Domain":
+        return Difference((self, other)) if isinstance(other, Domain) else NotImplemented
+
+    def contains(self, x: Any, params: Mapping[str, Any] | None = None) -> Any:
+        """For points `(..., d)`, whether each is inside or on the boundary, as `estimate` wants.
+
+        The answer is a tensor if `x` is one, and else a NumPy array. If the domain has formulas,
+        give the `params` that they read.
+        """
+        is_float = isinstance(x, Tensor) and x.is_floating_point()
+        points = torch.atleast_1d(x.detach() if is_float else torch.from_numpy(as_array(x)))
+        rows = points.reshape(-1, points.shape[-1])
+        names = Namespace(rows.shape[1], math.inf, params or {}, [])
+        geometry = geometry_of(self, names, rows.cpu().double())
+        is_inside = rows.isfinite().all(1)
+        is_inside = is_inside & ~geometry.is_outside(rows) if geometry else is_inside
+        is_inside = is_inside.reshape(points.shape[:-1])
+        return is_inside.to(x.device) if isinstance(x, Tensor) else is_inside.numpy()
+
+
 @dataclass(frozen=True, eq=False)
-class Box:
+class Box(Domain):
     """The domain `low <= x <= high`.
 
     Args:
@@ -34,7 +65,7 @@ class Box:
 
 
 @dataclass(frozen=True, eq=False)
-class Ball:
+class Ball(Domain):
     """The domain `|x - center| <= radius`.
 
     Args:
@@ -46,44 +77,76 @@ class Ball:
     center: Any = 0.0
 
 
-class Boundary(NamedTuple):
-    """One unknown's condition: `u = values(t, x)` there, or if it `reflects`, `Du . n = 0`.
+@dataclass(frozen=True, eq=False)
+class LevelSet(Domain):
+    """The domain in which a function is negative.
 
-    A defect `u - v` that reflects has `D(u - v) . n = -flux . n` instead, where `flux` is `Dv`.
-    `pulses` are the short intervals of `t` in which the values stand out, in order.
-    `beyond` gives the values where a jump lands outside, unless they are 0, as a defect's are.
+    Args:
+        function: a formula or a callable of `x`. Its gradient must not vanish on the boundary.
     """
 
-    geometry: Geometry
-    reflects: bool
-    values: Function | None = None
-    flux: Function | None = None
-    pulses: tuple[tuple[float, float], ...] = ()
-    beyond: Function | None = None
-
-    @property
-    def contributes(self) -> bool:
-        """Whether a path that meets it adds anything to the estimate."""
-        return self.flux is not None or (self.values is not None and self.values.field.number != 0)
-
-    def folded(self, x: Tensor) -> Tensor:
-        """Where a jump to `x` ends, if the boundary reflects."""
-        assert isinstance(self.geometry, BoxGeometry)
-        return self.geometry.fold(x)[0]
-
-    def continued(self, v: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor) -> Tensor:
-        """`v` after a jump to `x`, which may be outside."""
-        if self.reflects:
-            return v(t, self.folded(x))
-        (rows,) = self.geometry.is_outside(x).nonzero(as_tuple=True)
-        outside = self.beyond.rows(t[rows], x[rows]) if self.beyond else x.new_zeros(len(rows))
-        return v(t, self.geometry.clamp(x)).index_copy(0, rows, outside)
+    function: Any
 
 
-def geometry_of(domain: Any, names: Namespace) -> Geometry | None:
-    """The checked shape; `None` for all of space."""
+@dataclass(frozen=True, eq=False)
+class Intersection(Domain):
+    """What all `of` these domains have in common."""
+
+    of: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Union(Domain):
+    """What is in any `of` these domains."""
+
+    of: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Difference(Domain):
+    """The first `of` these domains, without the others."""
+
+    of: Any
+
+
+def geometry_of(domain: Any, names: Namespace, hints: Tensor | None = None) -> Geometry | None:
+    """The checked shape; `None` for all of space. Some rows of the `hints` may be inside."""
     if domain is None:
         return None
+    if isinstance(domain, Box | Ball):
+        solid = _solid(domain, names)
+        if isinstance(solid, sets.Sphere):
+            return BallGeometry(solid.radius, solid.centre.values)
+        assert isinstance(solid, sets.Block)
+        return (
+            BoxGeometry(solid.low, solid.high)
+            if np.isfinite([solid.low, solid.high]).any()
+            else None
+        )
+    obstacles = _pieces(domain, names, is_inside=False)
+    if not obstacles:
+        return None
+    geometry = sets.SetGeometry(obstacles, names.x0[None] if hints is None else hints)
+    return geometry.as_box() or geometry
+
+
+def _pieces(domain: Any, names: Namespace, is_inside: bool) -> list[sets.Piece]:
+    """Those whose union is the domain, or else all that is outside it."""
+    if not isinstance(domain, Intersection | Union | Difference):
+        return sets.pieces_of(_solid(domain, names), names.dim, is_inside)
+    if not isinstance(domain.of, list | tuple) or len(domain.of) < 2:
+        raise ProblemError(
+            f"A set is made of a list of two domains or more, not {brief(domain.of)}."
+        )
+    is_cut = isinstance(domain, Difference)
+    parts = [
+        _pieces(each, names, is_inside != (is_cut and k > 0)) for k, each in enumerate(domain.of)
+    ]
+    is_union = isinstance(domain, Union) == is_inside
+    return sum(parts, []) if is_union else functools.reduce(sets.common, parts)
+
+
+def _solid(domain: Any, names: Namespace) -> sets.Solid:
     if isinstance(domain, Ball):
         radius = _numbers(names, "radius", domain.radius)
         if radius.shape:
@@ -93,32 +156,35 @@ def geometry_of(domain: Any, names: Namespace) -> Geometry | None:
         if not np.isfinite(centre).all():
             raise ProblemError(f"center must be finite, not {brief(domain.center)}.")
         return (
-            BallGeometry(size, centre)
-            if names.dim > 1
-            else BoxGeometry(centre - size, centre + size)
+            sets.Sphere(size, centre) if names.dim > 1 else sets.Block(centre - size, centre + size)
         )
+    if isinstance(domain, LevelSet):
+        return _level(domain, names)
     if not isinstance(domain, Box):
-        raise ProblemError(f"domain must be Box(low, high) or Ball(radius), not {brief(domain)}.")
+        raise ProblemError(
+            f"domain must be Box(low, high), Ball(radius), LevelSet(function) or a set made of "
+            f"those, not {brief(domain)}."
+        )
     low, high = _vector(names, "low", domain.low), _vector(names, "high", domain.high)
     for index in np.flatnonzero(~(low < high))[:1]:
         raise ProblemError(
             f"The domain has {low[index]:g} <= x[{index}] <= {high[index]:g}. It needs low < high."
         )
-    return BoxGeometry(low, high) if np.isfinite([low, high]).any() else None
+    return sets.Block(low, high)
 
 
-def boundary_of(
-    name: str, given: Any, domain: Any, geometry: Geometry, names: Namespace
-) -> Boundary:
-    """The condition that `given` stands for; by default zero values."""
-    if not (isinstance(given, str) and given.strip().lower() == REFLECTING):
-        values = names.function(name, 0.0 if given is None else given)
-        return Boundary(
-            geometry, False, values, beyond=values if values.field.number != 0 else None
+def _level(domain: LevelSet, names: Namespace) -> sets.Level:
+    phi = names.function("the domain's function", domain.function, timed=False)
+    if phi.reads_t or not phi.reads_x:
+        raise ProblemError("The domain must be fixed: its function must read x, and not t.")
+    if any(each.requires_grad for each in phi.tensors):
+        raise ProblemError("There is no derivative with respect to the domain. Detach its params.")
+    if phi.field.op in COMPARISONS:
+        raise ProblemError(
+            "A LevelSet takes a function that is negative inside, and no comparison: write "
+            "norm2(x) - 1 for norm2(x) < 1."
         )
-    if not geometry.is_flat:
-        raise ProblemError(f"Only a Box can reflect. Give values on the boundary of {domain}.")
-    return Boundary(geometry, reflects=True)
+    return sets.Level(phi, names.x0)
 
 
 def _vector(names: Namespace, name: str, given: Any) -> np.ndarray:

@@ -17,8 +17,8 @@ from bptorch.expressions.function import Function
 from bptorch.expressions.namespace import Namespace
 from bptorch.expressions.operations import COMPARISONS, REDUCTIONS
 from bptorch.expressions.symbolic import as_formula
+from bptorch.problems.boundary import Boundary
 from bptorch.problems.dates import LAST_MOMENT, Act, Dates, landing
-from bptorch.problems.domain import Boundary
 
 MOST_DATES = 20_000  # of all the events together
 SAME_DATE = 1e-6  # of the horizon: dates that differ by less were meant to be one
@@ -117,7 +117,8 @@ def with_dates(
     programmes = {each: k for k, each in enumerate(dict.fromkeys(calendar.values()))}
     programme = np.array([programmes[calendar[t]] for t in sorted(calendar)], dtype=int)
     schedule = np.array(sorted(calendar)), tuple(programmes), programme, always
-    functions = [terminal, boundary and boundary.values, *(f for a, _ in scheduled for f in a[:2])]
+    at_walls = [each.value for each in boundary.conditions] if boundary else []
+    functions = [terminal, *at_walls, *(f for act, _ in scheduled for f in act[:2])]
     is_nonnegative = not has_source and all(_is_nonnegative(f.field) for f in functions if f)
     return terminal, Dates(
         horizon, *schedule, diffusion, boundary, horizon, acts[-1], is_nonnegative

@@ -1,13 +1,14 @@
 """The shape of a domain, as paths need it.
 
 A domain has `k` pairs of opposite faces, any of which may be at infinity: a box has a pair for each
-bounded coordinate, and a ball has its sphere and nothing opposite. Faces are numbered from 0 to
-`2 k - 1`, with the first of every pair before the second ones.
+bounded coordinate, and any other shape has one face and nothing opposite. Faces are numbered from 0
+to `2 k - 1`, with the first of every pair before the second ones.
 """
 
 import functools
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,12 @@ import torch
 from torch import Tensor
 
 from bptorch.diffusions.volatility import times, transposed, variances
-from bptorch.expressions import field as fields
 from bptorch.expressions.function import Function
 
 EPSILONS = 4  # of a face's distance from 0, within which a point is on it
 
 
-class _Vector:
+class Numbers:
     """Numbers that may be infinite, in any dtype and on any device."""
 
     def __init__(self, values: np.ndarray) -> None:
@@ -37,12 +37,20 @@ class _Vector:
 
 
 class Geometry(ABC):
-    """A closed convex set. Positions are `(n, d)`."""
+    """A closed set. Positions are `(n, d)`. A new shape is a subclass, and an entry in `domain`."""
 
     #: Whether its faces are planes.
     is_flat: bool
     #: `(2, d)`: the least and the largest that each coordinate can be.
     bounds: np.ndarray
+    #: Whether it is known to be convex.
+    is_convex = True
+    #: `k`.
+    pairs = 1
+    #: In the step, of the error of taking its faces for planes where they stop paths.
+    order = 2
+    #: Those of the user's that it evaluates.
+    functions: Sequence[Function] = ()
 
     @abstractmethod
     def gaps(self, x: Tensor) -> Tensor:
@@ -65,6 +73,13 @@ class Geometry(ABC):
         """The point of the domain that is nearest to `x`."""
 
     @abstractmethod
+    def fold(self, x: Tensor, start: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+        """`x` mirrored in the faces until it is inside, for a path that may have come from `start`.
+
+        Flat faces also give the sign that each coordinate took.
+        """
+
+    @abstractmethod
     def rounding(self, like: Tensor) -> Tensor:
         """The gaps that are no more than rounding, as what broadcasts to `(2, k)`."""
 
@@ -79,6 +94,10 @@ class Geometry(ABC):
     @abstractmethod
     def as_data(self) -> dict[str, Any]:
         """What tells it from another domain, as JSON data."""
+
+    def gaps_after(self, x: Tensor, gaps: Tensor, y: Tensor) -> Tensor:
+        """Those of `y`, for a step from `x`, which has these."""
+        return self.gaps(y)
 
     def is_outside(self, x: Tensor) -> Tensor:
         """For each row, whether it is outside by more than rounding."""
@@ -105,14 +124,15 @@ class BoxGeometry(Geometry):
     def __init__(
         self, low: np.ndarray, high: np.ndarray, bounded: np.ndarray | None = None
     ) -> None:
-        self.low, self.high = _Vector(low), _Vector(high)
+        self.low, self.high = Numbers(low), Numbers(high)
         self.bounds = np.stack([low, high])
         has_side = np.isfinite(low) | np.isfinite(high)
         self.bounded = np.flatnonzero(has_side) if bounded is None else bounded
+        self.pairs = len(self.bounded)
         self.has_opposite_faces = bool(np.isfinite(high - low).any())
         sides = np.stack([low, high])[:, self.bounded]
-        self._coordinates, self._sides = _Vector(self.bounded), _Vector(sides)
-        self._sizes = _Vector(np.where(np.isfinite(sides), np.abs(sides), 0.0))
+        self._coordinates, self._sides = Numbers(self.bounded), Numbers(sides)
+        self._sizes = Numbers(np.where(np.isfinite(sides), np.abs(sides), 0.0))
 
     @functools.cached_property
     def in_logarithms(self) -> "BoxGeometry | None":
@@ -121,6 +141,13 @@ class BoxGeometry(Geometry):
         if (high <= 0).any() or ((low < 0) & np.isfinite(low)).any():
             return None
         return _LogarithmicBox(low.clip(0), high, self.bounded)
+
+    def with_only(self, faces: Sequence[int]) -> "BoxGeometry":
+        """With the same numbers for its faces, of which all but these are at infinity."""
+        sides, pairs = np.divmod(np.array(faces, dtype=int), self.pairs)
+        bounds = np.array([[-math.inf], [math.inf]]).repeat(self.bounds.shape[1], 1)
+        bounds[sides, self.bounded[pairs]] = self.bounds[sides, self.bounded[pairs]]
+        return BoxGeometry(bounds[0], bounds[1], self.bounded)
 
     def _of_bounded(self, x: Tensor) -> Tensor:
         if len(self.bounded) == x.shape[1]:
@@ -152,8 +179,14 @@ class BoxGeometry(Geometry):
     def clamp(self, x: Tensor) -> Tensor:
         return x.clamp(self.low.to(x), self.high.to(x))
 
-    def fold(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """`x` mirrored in the faces until it is inside, and the sign that each coordinate took."""
+    def wrapped(self, x: Tensor, coordinates: Sequence[int]) -> Tensor:
+        """`x`, with these coordinates moved into the box by whole widths."""
+        own = torch.tensor(coordinates, device=x.device)
+        low, high, y = self.low.to(x)[own], self.high.to(x)[own], x[:, own]
+        y = y - (high - low) * ((y.detach() - low) / (high - low)).floor()
+        return x.index_copy(1, own, y.clamp(low, high))
+
+    def fold(self, x: Tensor, start: Tensor | None = None) -> tuple[Tensor, Tensor]:
         low, high = self.low.to(x), self.high.to(x)
         if self.has_opposite_faces:
             period = (2 * (high - low)).nan_to_num(posinf=0.0)
@@ -195,7 +228,7 @@ class _LogarithmicBox(BoxGeometry):
         is_there = np.isfinite(self._sides.values)
         sides = np.where(is_there, np.stack([low, high])[:, bounded], 1.0)
         inwards = np.broadcast_to([[1.0], [-1.0]], sides.shape)
-        self._faces = _Vector(np.stack([sides, inwards, np.where(is_there, 0.0, np.inf)]))
+        self._faces = Numbers(np.stack([sides, inwards, np.where(is_there, 0.0, np.inf)]))
 
     def gaps(self, x: Tensor) -> Tensor:
         sides, inwards, absent = self._faces.to(x)[..., None]
@@ -204,64 +237,86 @@ class _LogarithmicBox(BoxGeometry):
         return torch.addcmul(absent, inwards, logarithms).movedim(2, 0)
 
 
-def _squares(rows: Tensor) -> Tensor:
+def squares(rows: Tensor) -> Tensor:
     """Their squared lengths. torch's norm is forty times slower on rows that lie by columns."""
     return (rows * rows).sum(1)
 
 
-class BallGeometry(Geometry):
-    """`|x - centre| <= radius`."""
+class CurvedGeometry(Geometry):
+    """A set with one face, which is known by its `gap` and by the direction `outwards`."""
 
     is_flat = False
+    #: The largest of its lengths and distances from 0.
+    size: float
+    #: About the radius of the largest ball within it.
+    depth: float
 
-    def __init__(self, radius: float, centre: np.ndarray) -> None:
-        self._radius = radius
-        self.bounds = np.stack([centre - radius, centre + radius])
-        self._centre = Function("the centre", fields.constant(centre))
-        self._size = radius + float(np.linalg.norm(centre))
+    @abstractmethod
+    def gap(self, x: Tensor) -> Tensor:
+        """`(n,)`."""
 
-    def _outwards(self, x: Tensor) -> Tensor:
-        """The unit vector from the centre; at the centre, any."""
-        offset = x - self._centre.constant(x)
-        offset = offset + (_squares(offset) == 0)[:, None]
-        return offset * _squares(offset).rsqrt()[:, None]
+    @abstractmethod
+    def outwards(self, x: Tensor) -> Tensor:
+        """`(n, d)`, of any length."""
 
     def gaps(self, x: Tensor) -> Tensor:
-        squares = _squares(x - self._centre.constant(x))
-        gap = self._radius - squares.clamp_min(torch.finfo(x.dtype).tiny).sqrt()
+        gap = self.gap(x)
         return torch.stack([gap, torch.full_like(gap, math.inf)]).mT[:, :, None]
 
     def variances(self, sigma: Tensor, x: Tensor) -> Tensor:
         if not sigma.dim() or sigma.shape[-1] == 1 and sigma.dim() < 3:
             return sigma.square()
-        return times(transposed(sigma), self._outwards(x)).square().sum(1, keepdim=True)
+        return times(transposed(sigma), self.normal(x[:, 0], x)).square().sum(1, keepdim=True)
 
     def nearest_face(self, x: Tensor) -> Tensor:
         return torch.zeros(len(x), dtype=torch.long, device=x.device)
 
     def normal(self, face: Tensor, x: Tensor) -> Tensor:
-        return -self._outwards(x)
+        """Where no point of the face is the nearest, any."""
+        direction = self.outwards(x)
+        direction = direction + (squares(direction) == 0)[:, None]
+        return direction * -squares(direction).rsqrt()[:, None]
+
+    def clamp(self, x: Tensor) -> Tensor:
+        (rows,) = self.is_on_boundary(x).nonzero(as_tuple=True)
+        return x.index_copy(0, rows, self.onto(rows, x[rows])) if len(rows) else x
+
+    def fold(self, x: Tensor, start: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+        (rows,) = (self.gap(x) < 0).nonzero(as_tuple=True)
+        if not len(rows):
+            return x, None
+        mirrored = 2 * self.onto(rows, x[rows]) - x[rows]
+        return x.index_copy(0, rows, self.clamp(mirrored)), None
+
+    def rounding(self, like: Tensor) -> Tensor:
+        return like.new_full((), 2 * EPSILONS * torch.finfo(like.dtype).eps * self.size)
+
+    def crossing_time(self, sigma: Tensor) -> float:
+        trace = (variances(sigma) + sigma.new_zeros(self.bounds.shape[1])).sum(-1).max()
+        return float(self.depth**2 / trace)
+
+
+class BallGeometry(CurvedGeometry):
+    """`|x - centre| <= radius`."""
+
+    def __init__(self, radius: float, centre: np.ndarray) -> None:
+        self._radius, self._centre, self.depth = radius, Numbers(centre), radius
+        self.bounds = np.stack([centre - radius, centre + radius])
+        self.size = radius + float(np.linalg.norm(centre))
+
+    def outwards(self, x: Tensor) -> Tensor:
+        return x - self._centre.to(x)
+
+    def gap(self, x: Tensor) -> Tensor:
+        return self._radius - squares(self.outwards(x)).clamp_min(torch.finfo(x.dtype).tiny).sqrt()
 
     def onto(self, face: Tensor, x: Tensor) -> Tensor:
         # A little short, so that no rounding puts it outside.
-        return self._centre.constant(x) + self._outwards(x) * (self._radius - self.rounding(x) / 2)
-
-    def clamp(self, x: Tensor) -> Tensor:
-        return torch.where(self.is_on_boundary(x)[:, None], self.onto(x[:, 0], x), x)
-
-    def rounding(self, like: Tensor) -> Tensor:
-        return like.new_full((), 2 * EPSILONS * torch.finfo(like.dtype).eps * self._size)
-
-    def crossing_time(self, sigma: Tensor) -> float:
-        dim = self._centre.field.shape[0]
-        diagonal = variances(sigma)
-        trace = (diagonal + diagonal.new_zeros(dim)).sum(-1).max()
-        return float(self._radius**2 / trace)
+        return self._centre.to(x) - self.normal(face, x) * (self._radius - self.rounding(x) / 2)
 
     def inner_line(self, x0: Tensor) -> Tensor:
-        centre = self._centre.constant(x0)
-        start = x0 if self.gaps(x0[None]).min() > 0 else centre
-        return torch.stack([start, start - 0.01 * self._radius * self._outwards(start[None])[0]])
+        start = x0 if self.gap(x0[None]) > 0 else self._centre.to(x0)
+        return torch.stack([start, start + 0.01 * self._radius * self.normal(x0, start[None])[0]])
 
     def as_data(self) -> dict[str, Any]:
-        return {"radius": self._radius, "center": self._centre.field.data.tolist()}
+        return {"radius": self._radius, "center": self._centre.values.tolist()}

@@ -16,8 +16,8 @@ from bptorch.diffusions.process import Process
 from bptorch.expressions.function import Function, Normals
 from bptorch.expressions.monomial import Monomial
 from bptorch.expressions.polynomial import Polynomial, monomials
+from bptorch.problems.boundary import Boundary
 from bptorch.problems.dates import Dates
-from bptorch.problems.domain import Boundary
 from bptorch.problems.geometry import Geometry
 from bptorch.problems.like_terms import like_terms, summed
 from bptorch.problems.nonpolynomial import NonPolynomial
@@ -135,8 +135,8 @@ class Equation:
 
     @property
     def absorbs(self) -> bool:
-        """Whether its paths stop at a boundary."""
-        return self.boundary is not None and not self.boundary.reflects
+        """Whether its paths stop at a boundary, or lose some of their weight there."""
+        return self.boundary is not None and self.boundary.absorbs
 
     @property
     def collects(self) -> bool:
@@ -234,8 +234,12 @@ class Equation:
         return [self.terminal, *self.functions_of_f()]
 
     def functions_of_boundary(self) -> list[Function]:
-        """Its values, if it has any."""
-        return [self.boundary.values] if self.boundary and self.boundary.values else []
+        """The values of its conditions."""
+        return [each.value for each in self.boundary.values()] if self.boundary else []
+
+    def functions_of_walls(self) -> list[Function]:
+        """What decides a path's chance to survive there: their rates, and the domain's own."""
+        return [*self.boundary.rates(), *self.boundary.geometry.functions] if self.boundary else []
 
     def functions_of_jumps(self) -> list[Function]:
         """The rate and the jump of each kind."""
@@ -250,6 +254,7 @@ class Equation:
         return [
             *self.functions(),
             *self.functions_of_boundary(),
+            *self.functions_of_walls(),
             *self.diffusion.functions.values(),
             *self.functions_of_jumps(),
             *self.functions_of_dates(),
@@ -257,7 +262,11 @@ class Equation:
 
     def paths_may_hold_parameters(self) -> bool:
         """Whether a move might read a tensor that requires grad."""
-        on_the_way = *self.functions_of_jumps(), *self.functions_of_dates()
+        on_the_way = (
+            *self.functions_of_walls(),
+            *self.functions_of_jumps(),
+            *self.functions_of_dates(),
+        )
         return (
             any(f.may_hold_parameters for f in on_the_way) or self.diffusion.may_hold_parameters()
         )
@@ -332,7 +341,10 @@ class Model:
     def is_uniform(self) -> bool:
         """Whether nothing depends on `(t, x)`, so that no rare event can hide from the samples."""
         functions = (f for e in self.equations for f in (*e.functions(), *e.functions_of_dates()))
-        return not (self.absorbs or any(each.reads_t or each.reads_x for each in functions))
+        has_flux = any(each.functions_of_boundary() for each in self.equations)
+        return not (
+            self.absorbs or has_flux or any(each.reads_t or each.reads_x for each in functions)
+        )
 
     @property
     def geometry(self) -> Geometry | None:

@@ -18,7 +18,8 @@ from bptorch.expressions.formula import MAX_DIM
 from bptorch.expressions.function import Function
 from bptorch.expressions.namespace import Namespace
 from bptorch.expressions.polynomial import monomials
-from bptorch.problems.domain import boundary_of, geometry_of
+from bptorch.problems.boundary import boundary_of
+from bptorch.problems.domain import geometry_of
 from bptorch.problems.events import Exercise, checked_events, with_dates
 from bptorch.problems.geometry import Geometry
 from bptorch.problems.model import Equation, Model, Steps
@@ -46,9 +47,9 @@ class Problem:
         params: names that formulas may use: numbers, lists, tensors or other formulas.
         x0: the point that `estimate` uses by default.
         exact: the solution `u(t, x)` if it is known. It is only ever shown beside results.
-        domain: a `Box` or a `Ball`; by default all of space.
-        boundary: the values `u(t, x)` on its boundary, 0 by default; or "reflecting", for
-            `Du . n = 0` on a box.
+        domain: a `Box`, a `Ball`, a `LevelSet` or a set made of those; by default all of space.
+        boundary: the values `u(t, x)` on its boundary, 0 by default; a `Flux`, or "reflecting"
+            for none; or on a box, "periodic" or `Faces`.
         events: a list of `Event` and `Exercise`. Those on one date happen in its order.
     """
 
@@ -187,7 +188,7 @@ class Problem:
         if not process.is_exact:
             steps = Steps(process.given_step or self.horizon / PROBING_STEPS, are_exact=False)
         if geometry is not None:
-            boundary = boundary_of(*self._entry("boundary", unknown), self.domain, geometry, names)
+            boundary = boundary_of(*self._entry("boundary", unknown), geometry, names)
         g, dates = terminal, None
         if self.events:
             has_source = any(not each.factors for each in monomials(f))

@@ -16,7 +16,7 @@ from bptorch.errors import ProblemError, brief
 from bptorch.expressions.calculus import gradient, gradients, pull_back, tracking
 from bptorch.expressions.callables import UserCall, warn_of_order
 from bptorch.expressions.function import Normals, require_finite
-from bptorch.problems.domain import Boundary
+from bptorch.problems.boundary import Boundary
 from bptorch.problems.model import Equation, Model
 
 # Each direction of the Hessian's trace costs a backward pass. Up to this dimension all are taken;
@@ -75,6 +75,7 @@ class Surrogate:
     Attributes:
         kink: the operation that gives it one, if a check has found any. `generator` is then wrong.
         is_steep: whether it follows a jump on some date. `generator` then comes in huge spikes.
+        has_seam: whether it is not periodic where the domain is, which `generator` would miss.
     """
 
     def __init__(
@@ -92,7 +93,7 @@ class Surrogate:
         self.horizon = horizon
         self.diffusion = diffusion
         self.kink: str | None = None
-        self.is_steep = False
+        self.is_steep = self.has_seam = False
 
     def under(self, equation: Equation) -> "Surrogate":
         """The same function, for an equation with other paths."""
@@ -108,6 +109,7 @@ class Surrogate:
         return (
             bool(self.kink)
             or self.is_steep
+            or self.has_seam
             or (isinstance(v, Smooth) and not isinstance(v, KnownGenerator))
         )
 

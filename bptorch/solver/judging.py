@@ -12,7 +12,6 @@ from bptorch.derivatives.request import GRADIENT
 from bptorch.diagnostics.findings import Findings
 from bptorch.execution.job import Job
 from bptorch.execution.preparation import Preparation
-from bptorch.problems.geometry import BoxGeometry
 from bptorch.statistics import derived
 from bptorch.statistics.derived import Gains
 from bptorch.statistics.goal import VALUE, Goal
@@ -108,11 +107,8 @@ class Verdicts:
 def _without_flux(prepared: Preparation) -> Tensor:
     """Where `Du` is 0, across a reflecting face that a point lies on. A surrogate's may not be."""
     x, is_early = prepared.points.x, (prepared.points.time_left > 0)[:, None]
-    on_face = []
-    for boundary in (equation.boundary for equation in prepared.model.equations):
-        box = boundary.geometry if boundary and boundary.reflects else None
-        if isinstance(box, BoxGeometry):
-            on_face.append(((x == box.low.to(x)) | (x == box.high.to(x))) & is_early)
-        else:
-            on_face.append(torch.zeros_like(x, dtype=torch.bool))
-    return torch.stack(on_face, 1)
+    on_face = [
+        each.boundary.is_insulated_at(x) if each.boundary else torch.zeros_like(x, dtype=torch.bool)
+        for each in prepared.model.equations
+    ]
+    return torch.stack(on_face, 1) & is_early[:, None]

@@ -79,7 +79,7 @@ def _require_one_process(problem: Problem, guide: Any) -> None:
     equations = model_of(problem).equations
     is_dict = hasattr(problem.diffusion, "values")
     has_one = not is_dict or len({id(each) for each in problem.diffusion.values()}) == 1
-    if not has_one or len({each.reflects for each in equations}) > 1:
+    if not has_one or len({str(e.boundary and e.boundary.as_data()) for e in equations}) > 1:
         raise ProblemError(
             "The unknowns of this system have paths of their own. Simulate a problem with one."
         )
@@ -134,7 +134,8 @@ class _Mover:
                 y, survival = self._step(now + k * h, h, x)
                 if equation.boundary and equation.absorbs:
                     leaves = (self.kernel.noise.uniform(len(x)) >= survival)[:, None]
-                    y = equation.boundary.geometry.nearest_on_boundary(y).where(leaves, y)
+                    _, at_wall = equation.boundary.nearest(y, lambda each: each.absorbs)
+                    y = at_wall.where(leaves, y)
                     y, has_left = x.where(has_left, y), has_left | leaves
                 x = y
             found.append(x)

@@ -1,0 +1,414 @@
+"""What holds on a boundary: `Flux` and `Faces` as the user gives them, and `Boundary`, compiled.
+
+With the normal `n` pointing out, every face that is not periodic has a condition
+
+    Du . n + rate u = value,      where paths are mirrored, and lose weight at the `rate`; or
+                  u = value,      where they stop. Such a face is *held*.
+
+Only `paths.walls` and `grid.edges` work with these. All else asks `Boundary` what it needs.
+"""
+
+import dataclasses
+import functools
+import math
+import re
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bptorch.errors import ProblemError, brief
+from bptorch.expressions import field as fields
+from bptorch.expressions.field import Field
+from bptorch.expressions.function import Function
+from bptorch.expressions.namespace import Namespace
+from bptorch.problems.geometry import BoxGeometry, Geometry, Numbers
+
+REFLECTING, PERIODIC = "reflecting", "periodic"
+_SPELLINGS = {
+    "dirichlet|absorbing|absorb|killing|fixed": "give the values of u there, as in boundary=0",
+    "neumann|noflux|zeroflux|insulated|insulating|adiabatic|reflect|reflective|reflected|flux": (
+        "write 'reflecting' for Du . n = 0, or Flux(value) for Du . n = value"
+    ),
+    "robin|convective|elastic": "write Flux(value, rate) for Du . n + rate * u = value",
+    "mixed|faces": "write Faces(low, high), with a condition for each side of a Box",
+    "periodical|cyclic|wrap|torus": "write 'periodic'",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Flux:
+    """The condition `Du . n + rate * u = value`, with the normal `n` pointing out of the domain.
+
+    That is Neumann's condition if the rate is 0, and else Robin's. "reflecting" is `Flux()`.
+
+    Args:
+        value, rate: numbers, formulas or callables of `(t, x)`.
+    """
+
+    value: Any = 0.0
+    rate: Any = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Faces:
+    """A condition for each face of a `Box`: values of `u`, a `Flux`, "reflecting" or "periodic".
+
+    Args:
+        low, high: one condition for all the faces on that side, or a list with one for each
+            coordinate. A coordinate that is periodic is so on both sides.
+    """
+
+    low: Any
+    high: Any
+
+
+class Condition(NamedTuple):
+    """That of some `faces`, or of all if that is `None`. A `rate` of 0 is `None`."""
+
+    value: Function
+    is_flux: bool = False
+    rate: Function | None = None
+    faces: tuple[int, ...] | None = None
+
+    @property
+    def absorbs(self) -> bool:
+        """Whether paths lose any weight there."""
+        return not self.is_flux or self.rate is not None
+
+
+class AtWall(NamedTuple):
+    """The condition `is_flux Du . n + rate u = value` for each of some rows."""
+
+    is_flux: Tensor
+    rate: Tensor
+    value: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Boundary:
+    """One unknown's conditions.
+
+    Attributes:
+        periodic: those coordinates, whose faces have no `Condition`.
+        pulses: the short intervals of `t` in which the values stand out, in order.
+        Dv: of a surrogate `v`, if the conditions are those on the defect `u - v`.
+    """
+
+    geometry: Geometry
+    conditions: tuple[Condition, ...]
+    periodic: tuple[int, ...] = ()
+    pulses: tuple[tuple[float, float], ...] = ()
+    Dv: Function | None = None
+
+    # What it does to paths
+
+    @functools.cached_property
+    def stops(self) -> bool:
+        """Whether any face is held."""
+        return not all(each.is_flux for each in self.conditions)
+
+    @functools.cached_property
+    def absorbs(self) -> bool:
+        """Whether paths lose any weight at it."""
+        return any(each.absorbs for each in self.conditions)
+
+    @functools.cached_property
+    def reflects(self) -> bool:
+        """Whether any face mirrors them."""
+        return any(each.is_flux for each in self.conditions)
+
+    @property
+    def only_stops(self) -> bool:
+        """Whether every face is held."""
+        return not (self.reflects or self.periodic)
+
+    @property
+    def contributes(self) -> bool:
+        """Whether a path that meets it adds anything to the estimate."""
+        is_of_defect = self.Dv is not None and self.reflects
+        return is_of_defect or any(each.value.field.number != 0 for each in self.conditions)
+
+    def values(self) -> list[Condition]:
+        """The conditions whose value is worth reading: all but those of no flux."""
+        is_of_defect = self.Dv is not None
+        return [
+            c for c in self.conditions if c.absorbs or c.value.field.number != 0 or is_of_defect
+        ]
+
+    def rates(self) -> list[Function]:
+        """Those that are not 0."""
+        return [each.rate for each in self.conditions if each.rate is not None]
+
+    def as_data(self) -> list[Any]:
+        """All but its functions."""
+        return [[[c.is_flux, c.absorbs, c.faces] for c in self.conditions], self.periodic]
+
+    # Its faces
+
+    @functools.cached_property
+    def walls(self) -> Geometry:
+        """The geometry, with any periodic faces at infinity."""
+        if not self.periodic:
+            return self.geometry
+        return self._box_of([face for each in self.conditions for face in each.faces or ()])
+
+    @functools.cached_property
+    def mirrors(self) -> Geometry:
+        """The same, with only the faces that mirror paths."""
+        if len(self.conditions) == 1 and not self.periodic:
+            return self.geometry
+        return self._box_of(
+            [f for each in self.conditions if each.is_flux for f in each.faces or ()]
+        )
+
+    def _box_of(self, faces: Sequence[int]) -> BoxGeometry:
+        assert isinstance(self.geometry, BoxGeometry)
+        return self.geometry.with_only(faces)
+
+    @functools.cached_property
+    def _numbers(self) -> Numbers:
+        """`(2, k)`: the number of each face's condition, or one past the last if it has none."""
+        numbers = np.full(2 * self.geometry.pairs, len(self.conditions))
+        for number, each in enumerate(self.conditions):
+            numbers[slice(None) if each.faces is None else list(each.faces)] = number
+        return Numbers(numbers.reshape(2, -1))
+
+    def _on_faces(self, of_conditions: Sequence[bool], like: Tensor) -> Tensor:
+        flags = torch.tensor([*of_conditions, False], device=like.device)
+        return flags[self._numbers.to(like, torch.long)]
+
+    def is_flux(self, like: Tensor) -> Tensor:
+        """`(2, k)`: for each face."""
+        return self._on_faces([each.is_flux for each in self.conditions], like)
+
+    def _gaps(self, x: Tensor, among: Callable[[Condition], bool]) -> Tensor:
+        """As the geometry has them, but infinite from the faces with other conditions."""
+        chosen, gaps = [*map(among, self.conditions)], self.walls.gaps(x)
+        return gaps if all(chosen) else gaps.where(self._on_faces(chosen, x), math.inf)
+
+    def nearest(self, x: Tensor, among: Callable[[Condition], bool]) -> tuple[Tensor, Tensor]:
+        """Each row's nearest face with such a condition, and the nearest point of that."""
+        is_any = all(map(among, self.conditions))
+        face = self.walls.nearest_face(x) if is_any else self._gaps(x, among).flatten(1).argmin(1)
+        return face, self.walls.onto(face, x)
+
+    def nearest_under(self, condition: Condition, x: Tensor) -> Tensor:
+        """Each row's nearest point at which this condition holds."""
+        return self.nearest(x, lambda each: each.faces == condition.faces)[1]
+
+    def is_held_at(self, x: Tensor) -> Tensor:
+        """For each row of points in the domain, whether `u` is given there."""
+        return (self._gaps(x, _is_held) <= self.walls.rounding(x)).flatten(1).any(1)
+
+    def is_insulated_at(self, x: Tensor) -> Tensor:
+        """`(n, d)`: the entries of `Du` that are 0, since a point is on a face with no flux."""
+        closed = [c for c in self.conditions if not c.absorbs and c.value.field.number == 0]
+        if not (closed and isinstance(self.geometry, BoxGeometry)):
+            return torch.zeros_like(x, dtype=torch.bool)
+        every = range(2 * self.geometry.pairs)
+        box = self._box_of([face for each in closed for face in each.faces or every])
+        return (x == box.low.to(x)) | (x == box.high.to(x))
+
+    # Its data
+
+    def at(self, face: Tensor, t: Tensor, x: Tensor, checked: bool = True) -> AtWall:
+        """At points of these faces."""
+        is_flux, rate, value = (x.new_zeros(len(x)) for _ in range(3))
+        if len(self.conditions) == 1:
+            is_flux, rate, value = _read(self.conditions[0], t, x, checked)
+        else:
+            numbers = self._numbers.to(face).flatten()[face]
+            for number, each in enumerate(self.conditions):
+                if len(rows := (numbers == number).nonzero()[:, 0]):
+                    pairs = zip(
+                        (is_flux, rate, value), _read(each, t[rows], x[rows], checked), strict=True
+                    )
+                    is_flux, rate, value = (whole.index_copy(0, rows, own) for whole, own in pairs)
+        if self.Dv is not None and self.reflects:
+            value = value + is_flux * (self.Dv.rows(t, x) * self.walls.normal(face, x)).sum(1)
+        return AtWall(is_flux, rate, value)
+
+    def held_value(self, t: Tensor, x: Tensor) -> Tensor:
+        """`u` at the nearest point of a held face. That may be NaN where no path can go."""
+        face, z = self.nearest(x, _is_held)
+        return self.at(face, t, z, checked=False).value
+
+    def rates_beside(self, t: Tensor, x: Tensor) -> Tensor | None:
+        """`(n, 2, k)` or `(1, 2, k)`: the rate of each face near `x`; `None` if all are 0."""
+        total = None
+        for each in (each for each in self.conditions if each.rate is not None):
+            assert each.rate is not None
+            rate = each.rate(t, self.nearest_under(each, x) if each.rate.reads_x else x)
+            faces = self._on_faces([other is each for other in self.conditions], x)
+            total = rate.reshape(-1, 1, 1) * faces + (0 if total is None else total)
+        return total
+
+    def less(self, v: Field, Dv: Field) -> "Boundary":
+        """The conditions on `u - v`."""
+
+        def of_defect(each: Condition) -> Condition:
+            rate = each.rate.field if each.rate else fields.constant(float(not each.is_flux))
+            of_v = fields.apply("*", fields.apply("*", fields.constant(-1.0), rate), v)
+            gap = fields.apply("+", each.value.field, of_v) if each.absorbs else each.value.field
+            return each._replace(value=Function(each.value.name, gap))
+
+        conditions, slope = tuple(map(of_defect, self.conditions)), "the surrogate's gradient"
+        return dataclasses.replace(self, conditions=conditions, Dv=Function(slope, Dv))
+
+    # Beyond it
+
+    def folded(self, y: Tensor, start: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+        """`y`, mirrored and wrapped; and as in `Geometry.fold`. It may be beyond a held face."""
+        signs = None
+        if self.reflects:
+            y, signs = self.mirrors.fold(y, start)
+        if self.periodic:
+            assert isinstance(self.geometry, BoxGeometry)
+            y = self.geometry.wrapped(y, self.periodic)
+        return y, signs
+
+    def landing(self, y: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Where leaps to `y` end, and which of them have left the domain, if any can."""
+        y, _ = self.folded(y)
+        return y, self.geometry.is_outside(y) if self.stops else None
+
+    def beyond(self, t: Tensor, y: Tensor) -> Tensor | None:
+        """`u` where leaps have left the domain; `None` if it is 0, as a defect is."""
+        if self.Dv is not None or not self.contributes:
+            return None
+        return self.at(self._gaps(y, _is_held).flatten(1).argmin(1), t, y).value
+
+    def continued(self, v: Callable[[Tensor, Tensor], Tensor], t: Tensor, y: Tensor) -> Tensor:
+        """`v` after a leap to `y`, which may be outside."""
+        y, has_left = self.landing(y)
+        if has_left is None:
+            return v(t, y)
+        (rows,) = has_left.nonzero(as_tuple=True)
+        outside = self.beyond(t[rows], y[rows])
+        outside = y.new_zeros(len(rows)) if outside is None else outside
+        return v(t, self.geometry.clamp(y)).index_copy(0, rows, outside)
+
+    def across_seams(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Pairs of points near the rows that a periodic function cannot tell apart."""
+        assert isinstance(self.geometry, BoxGeometry)
+        coordinates = torch.tensor(self.periodic, device=x.device).repeat(len(x))[: len(x), None]
+        low, high = (side.to(x)[coordinates] for side in (self.geometry.low, self.geometry.high))
+        return x.scatter(1, coordinates, low), x.scatter(1, coordinates, high)
+
+
+def _is_held(condition: Condition) -> bool:
+    return not condition.is_flux
+
+
+def _read(condition: Condition, t: Tensor, x: Tensor, checked: bool) -> AtWall:
+    is_flux = x.new_full((), float(condition.is_flux)).expand(len(x))
+    value = (
+        condition.value.rows(t, x) if checked else condition.value.unchecked(t, x).expand(len(x))
+    )
+    return AtWall(is_flux, condition.rate.rows(t, x) if condition.rate else 1 - is_flux, value)
+
+
+def boundary_of(name: str, given: Any, geometry: Geometry, names: Namespace) -> Boundary:
+    """The conditions that `given` stands for; by default zero values."""
+    if _word(given, names) == PERIODIC:
+        if isinstance(geometry, BoxGeometry) and not np.isfinite(geometry.bounds).all():
+            given = [PERIODIC if k in geometry.bounded else 0 for k in range(names.dim)]
+        given = Faces(given, given)
+    if not isinstance(given, Faces):
+        return Boundary(geometry, (_condition(name, given, names),))
+    if not isinstance(geometry, BoxGeometry):
+        raise ProblemError(
+            f"In {name}: only a Box has faces, or can be periodic. Give one condition for all of "
+            "this boundary. A Flux whose rate varies can be insulated in one part, and nearly held "
+            "in another."
+        )
+    sides = [_side(f"{name}'s {side}", getattr(given, side), names) for side in ("low", "high")]
+    periodic = _periodic(name, sides, geometry, names)
+
+    groups: dict[Any, tuple[str, Any, list[int]]] = {}  # the faces that have the same entry
+    for face, (side, k) in enumerate((side, k) for side in (0, 1) for k in geometry.bounded):
+        if np.isfinite(geometry.bounds[side, k]) and k not in periodic:
+            label, entry = sides[side][k]
+            key = entry if isinstance(entry, str | int | float) else id(entry)
+            groups.setdefault(key, (label, entry, []))[2].append(face)
+    conditions = [
+        _condition(label, entry, names)._replace(faces=tuple(faces))
+        for label, entry, faces in groups.values()
+    ]
+    return Boundary(geometry, tuple(conditions), periodic)
+
+
+def _side(name: str, given: Any, names: Namespace) -> list[tuple[str, Any]]:
+    """For each coordinate, the name by which errors know its entry, and that entry."""
+    given = given.tolist() if isinstance(given, np.ndarray) else given
+    if not isinstance(given, list | tuple):
+        return [(name, given)] * names.dim
+    if len(given) != names.dim:
+        raise ProblemError(
+            f"In {name}: give one condition, or a list of {names.dim} with one for each "
+            f"coordinate, not {brief(given)}."
+        )
+    return [(f"{name}[{k}]", entry) for k, entry in enumerate(given)]
+
+
+def _periodic(
+    name: str, sides: list[list[tuple[str, Any]]], box: BoxGeometry, names: Namespace
+) -> tuple[int, ...]:
+    says_so = np.array([[_word(entry, names) == PERIODIC for _, entry in side] for side in sides])
+    for k in np.flatnonzero(says_so.any(0) & ~(says_so & np.isfinite(box.bounds)).all(0))[:1]:
+        raise ProblemError(
+            f"In {name}: x[{k}] can be periodic only if the box has both its sides, and both say "
+            "'periodic'."
+        )
+    return tuple(np.flatnonzero(says_so[0]).tolist())
+
+
+def _condition(name: str, given: Any, names: Namespace) -> Condition:
+    word = _word(given, names)
+    if word:
+        refuse_other_spellings(name, given)
+    if (
+        isinstance(given, Faces)
+        or given is Flux
+        or isinstance(given, list | tuple)
+        and len(given) > 1
+    ):
+        raise ProblemError(
+            f"In {name}: give values, Flux(value, rate) or 'reflecting', not {brief(given)}. The "
+            "sides of a Box can have their own, as in Faces(low=1, high='reflecting')."
+        )
+    given = Flux() if word == REFLECTING else given
+    if not isinstance(given, Flux):
+        return Condition(names.function(name, 0.0 if given is None else given))
+    value = names.function(f"the value of the flux in {name}", given.value)
+    rate = names.function(f"the rate of the flux in {name}", given.rate)
+    return Condition(value, is_flux=True, rate=None if rate.field.number == 0 else rate)
+
+
+def refuse_other_spellings(name: str, given: Any, allowed: Collection[str] = ()) -> None:
+    """Raise at a word by which others know a condition, and say how it is written here."""
+    word = _letters(str(given))
+    for spellings, remedy in _SPELLINGS.items():
+        if word not in allowed and re.fullmatch(spellings, word):
+            raise ProblemError(
+                f"In {name}: there is no condition {brief(given)}. For it, {remedy}. In a file, a "
+                "Flux is {kind: flux, value: ..., rate: ...}."
+            )
+
+
+def _letters(text: str) -> str:
+    return (
+        re.sub(r"[-_ ]", "", text.lower()) if re.fullmatch(r" *[A-Za-z][-_ A-Za-z]*", text) else ""
+    )
+
+
+def _word(given: Any, names: Namespace) -> str | None:
+    """The letters of a string in lower case, unless it names a param."""
+    if not isinstance(given, str):
+        return None
+    word = _letters(given)
+    return word if word == REFLECTING or not names.has_name(given.strip()) else None
