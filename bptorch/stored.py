@@ -18,7 +18,7 @@ from bptorch.files.text import decode, read_bytes
 from bptorch.learning.solution import Solution
 from bptorch.problems.data import build, checked
 from bptorch.problems.points import query
-from bptorch.problems.problem import Problem
+from bptorch.problems.problem import Problem, model_of
 from bptorch.statistics.derivative import ARRAYS, Derivative
 from bptorch.statistics.estimate import FORMAT, Estimate, checksum_of_result
 from bptorch.strategies import names
@@ -177,7 +177,7 @@ def _points_of_config(problem: Problem, config: Mapping[str, Any]) -> tuple[Any,
     if config["points"] or isinstance(x, str) or isinstance(t, str):
         return None, None
     points, _, shape = query(problem, x, t, _tensor([]))
-    return points.x.view(*shape, -1), (problem.horizon - points.time_left).view(shape)
+    return points.x.view(*shape, -1), (model_of(problem).horizon - points.time_left).view(shape)
 
 
 def _surrogate(name: str | None, folder: Path, problem: Problem | None) -> Solution | None:

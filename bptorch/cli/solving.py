@@ -14,7 +14,7 @@ from bptorch.errors import ProblemError, ReliabilityWarning
 from bptorch.files.point_files import read_points
 from bptorch.learning.solution import Solution
 from bptorch.problems.points import placement, query
-from bptorch.problems.problem import Problem, exact_solution
+from bptorch.problems.problem import Problem, exact_solution, model_of
 from bptorch.solver.estimator import estimate
 from bptorch.solver.results import Interrupted
 from bptorch.statistics.estimate import Estimate
@@ -59,7 +59,7 @@ def solve(
 
     def report(result: Estimate, network: Solution | None, interrupted: bool) -> None:
         # With the points as they were given, and not as the run's dtype rounds them.
-        times = (problem.horizon - points.time_left).view(shape).round(decimals=15)
+        times = (model_of(problem).horizon - points.time_left).view(shape).round(decimals=15)
         assert result.x is not None and result.t is not None
         given = points.x.view(*shape, -1).expand(result.x.shape)
         result = dataclasses.replace(result, x=given, t=times.expand(result.t.shape))

@@ -205,7 +205,9 @@ class Lines:
         return defect_model(model, surrogates)
 
     def _moving_alike(self, model: Model, stretch: float = 1.0) -> Model:
-        pairs = zip(model.equations, self._original.equations, strict=True)
+        own = self._original
+        model = model.with_horizon(own.horizon, own.steady) if own.steady else model
+        pairs = zip(model.equations, own.equations, strict=True)
         return dataclasses.replace(model, equations=tuple(_like(*pair, stretch) for pair in pairs))
 
     def _require_same_steps(self, name: str, bumped: Model) -> None:

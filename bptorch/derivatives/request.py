@@ -155,6 +155,8 @@ def _names(problem: Problem, given: Any) -> tuple[str, ...]:
         if isinstance(name, str) and name.lower() in greeks:
             raise ProblemError(f"For {name}, ask for the derivative in {greeks[name.lower()]}.")
         raise unknown_name("derivative", name, known)
+    if TIME in names and model_of(problem).steady:
+        raise ProblemError("A steady state does not change in time. Leave out the derivative in t.")
     return names
 
 

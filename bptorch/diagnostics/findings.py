@@ -47,12 +47,15 @@ class Unresolved(NamedTuple):
     Attributes:
         halvings_short: by which its steps fall short of resolving what matters most.
         of_defect: the same bias, as a multiple of the correction to a surrogate.
+        memory, tails: as in `Steady`.
     """
 
     levels: np.ndarray
     steps: np.ndarray
     halvings_short: float = 0.0
     of_defect: float = 0.0
+    memory: float = 0.0
+    tails: np.ndarray | float = 0.0
 
 
 class InUse(NamedTuple):

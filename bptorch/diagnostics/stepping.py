@@ -30,25 +30,30 @@ WIDE = 2.0  # times the usual noise, so that the paths go as far as a run's rare
 AGREEMENT = 1.5  # the factor by which two lengths of step may differ in the paths' spread
 ROUNDING_OF_CORRELATION = 1e-7
 SHORT_LIFE, LIFE_HALVINGS = 1 / 16, 32  # of the time left
+LIVES = 2.0  # of its paths, which count as the time left when the steps of a steady state are set
 WIDER = 3.0  # times the usual noise, on the paths that look for a singular `sigma`
 
 
-def settled(model: Model, points: Points, seed: int, gradient: bool = False) -> Model:
+def settled(
+    model: Model, points: Points, seed: int, gradient: bool = False, only: int | None = None
+) -> Model:
     """The model with the steps that suit these points, and a run that may estimate `Du`."""
     if model.is_exact and model.geometry is None and not any(e.jumps for e in model.equations):
         return model
     some = points.spread(POINTS)
     span = float(points.time_left.max()) or model.horizon
-    for unknown, equation in enumerate(model.equations):
+    lived = min(span, LIVES * model.steady.life) if model.steady else span
+    for unknown in model.unknowns if only is None else [only]:
+        equation = model.equations[unknown]
         order = equation.diffusion.highest_order(model.dim, gradient or unknown in model.marked)
         order = 1 if equation.diffusion.keeps_first_order else order
-        steps = _steps(equation, model.horizon - some.time_left, some, span, order)
+        steps = _steps(equation, model.horizon - some.time_left, some, lived, order)
         dates = equation.dates and dataclasses.replace(equation.dates, span=span)
         between = equation.with_moves(equation.diffusion, steps).with_jumps(()).with_dates(None)
         model = model.with_equation(unknown, between)
         model = _with_pulses_of_boundary(model, unknown, some, span)
         if not equation.diffusion.is_exact and equation.diffusion.given_step is None:
-            model = _stable(model, unknown, some, seed)
+            model = _stable(model, unknown, Points(some.time_left.clamp_max(lived), some.x), seed)
         model = model.with_equation(unknown, model.equations[unknown].with_dates(dates))
         if equation.jumps:
             model = with_proposals(model, unknown, equation.jumps, some, seed)
@@ -79,6 +84,10 @@ def with_lifetimes(paths: PilotPaths) -> Model:
     """The paths' model, with the mean time to absorption wherever nearly all the time is later."""
     model = paths.model
     for unknown, equation in enumerate(model.equations):
+        if model.steady:
+            steps = equation.steps._replace(lifetime=model.steady.life)
+            model = _with_moves(model, unknown, equation.diffusion, steps)
+            continue
         survival = paths.midway[unknown].survival if equation.absorbs else None
         if survival is None or survival.mean() > SHORT_LIFE:
             continue

@@ -72,7 +72,7 @@ class _OfProblem(NamedTuple):
 
 def of_problem(problem: Problem, x: Tensor) -> dict[str, Any]:
     """The part of a fingerprint that is the problem's own, along paths from the one point `x`."""
-    call = _OfProblem(problem, Points(x.new_full((1,), problem.horizon), x))
+    call = _OfProblem(problem, Points(model_of(problem).at_start(x), x))
     with TorchMode.current(x.device).without_grad():
         identity, probes = _identity(call, None), _probes(call)
     kept = {**identity["problem"], "terms": identity["nonlinearity"]}
@@ -99,6 +99,8 @@ def _identity(call: Call, strategy: Any) -> dict[str, Any]:
     entries = ("dim", "horizon", "nonlinearity", "terminal", "params")
     arrays = [part.cpu().double().numpy().astype("<f8") for part in (points.time_left, points.x)]
     problem = {key: _text(getattr(call.problem, key)) for key in entries}
+    if model_of(call.problem).steady:
+        problem["horizon"] = "inf"
     if geometry := model_of(call.problem).geometry:
         problem["domain"] = {**geometry.as_data(), "reflects": [e.reflects for e in equations]}
         boundaries = [each.boundary for each in equations if each.boundary]

@@ -20,13 +20,14 @@ from bptorch.diagnostics.findings import Divergence, Findings, InUse, Unresolved
 from bptorch.diagnostics.growth import outgrows_the_noise
 from bptorch.diagnostics.kept import kept_paths
 from bptorch.diagnostics.pilot_paths import PilotPaths
+from bptorch.diagnostics.settling import with_long_horizon
 from bptorch.diagnostics.survey import Survey
 from bptorch.errors import ProblemError, brief, whole_number
 from bptorch.execution.job import Job
 from bptorch.halting import Stopwatch
 from bptorch.paths.tally import particle_size
 from bptorch.problems.defect import DefectModel, defect_model
-from bptorch.problems.model import Equation, Model
+from bptorch.problems.model import Equation, Model, Steady
 from bptorch.problems.points import Points
 from bptorch.problems.problem import Problem, model_of
 from bptorch.problems.surrogate import Surrogate, surrogates_of
@@ -102,6 +103,10 @@ class Preparation:
             is_given | equation.dates.ends(self.points.time_left, x) if equation.dates else is_given
         )
 
+    def placed(self, points: Points) -> Points:
+        """Other points of the problem, as the run has its own."""
+        return Points(self.model.at_start(points.x), points.x) if self.model.steady else points
+
     def surrogate_value(self, points: Points) -> Tensor:
         """`v` as `(points, unknowns)`; zeros without a surrogate."""
         if not self.surrogates:
@@ -175,7 +180,9 @@ class Preparation:
         # Such a correction is only the first rung of a ladder that may hardly fall.
         is_unresolved = bool(self.surrogates) and not plan.strategy.resolves_defect()
         of_defect = is_unresolved * MOST_RATIO / (1 - MOST_RATIO)
-        return Unresolved(plan.strategy.unresolved_bias(self.survey), of_steps, short, of_defect)
+        of_levels = plan.strategy.unresolved_bias(self.survey)
+        _, memory, tails = self.model.steady or Steady()
+        return Unresolved(of_levels, of_steps, short, of_defect, memory, np.array(tails or 0.0))
 
     def job(self, plan: Plan) -> Job:
         """The job that runs a plan at the points."""
@@ -220,7 +227,11 @@ def prepare(
     if gradient not in (True, False):
         raise ProblemError(f"gradient must be True or False, not {brief(gradient)}.")
     gradient = bool(gradient)
-    draw = functools.partial(_checked_paths, model_of(problem), gradient, surrogate is not None)
+    model = model_of(problem)
+    if model.steady:
+        model = with_long_horizon(model, points, surrogates_of(model, surrogate))
+        points = Points(model.at_start(points.x), points.x)
+    draw = functools.partial(_checked_paths, model, gradient, surrogate is not None)
     if is_small and surrogate is None:
         paths = kept_paths(problem, points, gradient, draw)
     else:

@@ -55,7 +55,8 @@ class Namespace:
     ) -> None:
         self.is_system, self.has_jumps = is_system, has_jumps
         self.dim = dim
-        self.horizon = horizon
+        self.is_steady = horizon == math.inf
+        self.horizon = 1.0 if self.is_steady else horizon
         self.unknowns = tuple(unknowns)
         # Callables are tried out between `x0` and `x0 + beside`.
         self.x0 = torch.zeros(dim, dtype=torch.float64, device="cpu")
@@ -68,13 +69,9 @@ class Namespace:
         self._own_unknown: str | None = None  # for which `u` stands in a system that has no `u`
         self._params: dict[str, Any] = {}
         self._open: list[str] = []  # the params being evaluated, outermost first
-        builtin = {
-            "t": fields.TIME,
-            "x": fields.position(dim),
-            "T": horizon,
-            "d": dim,
-            "pi": math.pi,
-        }
+        builtin = {"t": fields.TIME, "x": fields.position(dim), "d": dim, "pi": math.pi} | (
+            {} if self.is_steady else {"T": horizon}
+        )
         self._values = {name: lift(value) for name, value in builtin.items()}
         for name in unknowns:
             value, gradient = polynomials.unknown(name)
@@ -109,6 +106,10 @@ class Namespace:
         """The value of a name that the problem has not taken for itself, such as `e` or `u_x`."""
         if name in CONSTANTS:
             return lift(CONSTANTS[name])
+        if name == "T":
+            raise ProblemError(
+                "With horizon=inf there is no T. Remove it, or give a finite horizon."
+            )
         if name == "u" and self._own_unknown:
             return self._values[self._own_unknown]
         if name == "z" and self.has_jumps:

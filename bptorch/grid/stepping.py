@@ -26,6 +26,7 @@ FIRST_STEP = 1e-5  # of the span. Steps that grow from there damp every wave of 
 FIRST_AFTER_DATE = 10.0  # the same before a date: in tolerances, times the time to the next one
 LOOSEST = 0.05  # tolerance, beyond which a nonlinear step may not be stable
 SHORTEST = 1e-9  # of the time so far: a solution that needs shorter steps is blowing up
+SETTLED = 1e-3  # of the variation of `u`
 ROUNDING = 1e-4  # of `u`: no smaller variation is worth resolving with float32 functions
 
 
@@ -41,8 +42,14 @@ class Slice(NamedTuple):
     is_start: bool = False
 
 
-def march(scheme: Scheme, span: float, tolerance: float, stops: Iterable[float]) -> Iterator[Slice]:
-    """From `g` until `span` is left, landing on each of `stops`. It ends early at a blow-up.
+def march(
+    scheme: Scheme,
+    span: float,
+    tolerance: float,
+    stops: Iterable[float],
+    U: np.ndarray | None = None,
+) -> Iterator[Slice]:
+    """From `g` or `U` until `span` is left, landing on each of `stops`. It ends early at a blow-up.
 
     `tolerance` is for the error of a step, over the variation of `u`. It is looser in the first
     moments, whose errors are soon damped or outgrown. A right that holds at all times is used
@@ -50,7 +57,7 @@ def march(scheme: Scheme, span: float, tolerance: float, stops: Iterable[float])
     """
     dates = GridDates(scheme, span, tolerance)
     s, since, h, work = 0.0, 0.0, FIRST_STEP * span, 0.0
-    U = first = scheme.terminal_values()
+    U = first = scheme.terminal_values() if U is None else U
     yield Slice(s, U, work, is_start=True)
     for stop in sorted({*(each for each in stops if 0 < each < span), *dates.stops, span}):
         while s < stop:
@@ -78,6 +85,24 @@ def march(scheme: Scheme, span: float, tolerance: float, stops: Iterable[float])
                 min(h, FIRST_AFTER_DATE * tolerance * dates.gap(stop)),
             )
             yield Slice(s, U, work, is_start=True)
+
+
+def settle(scheme: Scheme, span: float, tolerance: float, most_steps: int) -> Iterator[Slice]:
+    """The steady state, as a slice at each end of the `span`; none if so many steps find none.
+
+    It marches over the span again and again, until the last quarter has changed next to nothing.
+    """
+    U, work, late = None, 0.0, 3 / 4 * span
+    while most_steps > 0:
+        earlier = None
+        for last in itertools.islice(march(scheme, span, tolerance, [late], U), most_steps):
+            earlier, most_steps = last.U if last.time_left == late else earlier, most_steps - 1
+        if earlier is None or last.time_left < span:
+            return
+        U, work = last.U, work + last.work
+        if _relative(U - earlier, U, 0 * U) < SETTLED:
+            yield from (Slice(0.0, U, work, is_start=True), Slice(span, U, work))
+            return
 
 
 def at_end(scheme: Scheme, times: np.ndarray) -> np.ndarray:

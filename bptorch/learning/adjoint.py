@@ -179,13 +179,13 @@ class Walker(NamedTuple):
         return x if boundary is None else boundary.geometry.clamp(boundary.folded(x)[0])
 
     def _at_end(self, node: _Node) -> _Jet:
-        """`g` at `T`. A path that ends earlier has nothing better than `v`."""
+        """`g` at `T`. A path that ends earlier, or in a steady state, has nothing but `v`."""
         model, (t, x) = self.kernel.model, self.kernel.place(node.where)
         g, Dg = model.equations[self.unknown].terminal.unchecked(t, x), node.v.Du
         if self.terminal is not None:
             with tracking(x) as (y,):
                 Dg = gradient(self.terminal.unchecked(t, y).expand(len(y)), y, create_graph=False)
-        is_at_T = node.where.time_left == 0
+        is_at_T = (node.where.time_left == 0) & (model.steady is None)
         return _Jet(g.where(is_at_T, node.v.u), Dg.where(is_at_T[:, None], node.v.Du))
 
     def _one_step_back(self, node: _Node, step: _Step, later: _Node, label: _Jet) -> _Jet:

@@ -17,6 +17,8 @@ DESIGN_PATHS = 1024
 
 #: Guided paths and their cells, and the steps of training that they serve.
 PATHS, CELLS, STEPS_PER_WALK = 384, 32, 6
+#: For a steady state, the lives of a path that a walk lasts.
+LIVES = 3.0
 #: The shares of the paths that start late, as children do, and that take this much more noise
 #: before they start.
 LATE_SHARE, WIDER = 0.4, 1.4

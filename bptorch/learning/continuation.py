@@ -73,7 +73,7 @@ class DatedTraining(Fitting):
         u = torch.cat([u, legs.mean(between, constants.INNER_MOVES)])
         t = self.model.horizon - torch.cat([starts.time_left, between.time_left])
         x = torch.cat([starts.x, between.x])
-        return Labelled(t, x, u, x[:, :0], torch.ones_like(u))
+        return Labelled(0 * t if self.model.steady else t, x, u, x[:, :0], torch.ones_like(u))
 
     def _scattered(self, legs: Legs, start: Points) -> Points:
         """A little around the points, so that the first dates are seen from more than one side."""

@@ -28,7 +28,7 @@ def base_of(model: Model, unknown: int, widths: tuple[float, ...] | None) -> Fun
     if widths is None:
         return None
     g = base.at_horizon(model.equations[unknown].terminal.field, model.horizon)
-    return Function("terminal", base.rounded(g, widths, model.horizon) if widths else g)
+    return Function("terminal", base.rounded(g, widths, model.horizon_of_networks) if widths else g)
 
 
 class Outline(NamedTuple):
@@ -92,7 +92,7 @@ def outline(kernel: Kernel, unknown: int, start: Points) -> Outline:
     is_plain = is_continuous and equation.boundary is None and slope > 0
     size = (slope if is_plain else max(slope, scale)) / math.sqrt(model.dim)
     level = float((g if b is None else b.unchecked(t, x).expand(len(x))).cpu().median())
-    scales = Scales(model.horizon, is_logarithmic, centre, spread, level, size, widths)
+    scales = Scales(model.horizon_of_networks, is_logarithmic, centre, spread, level, size, widths)
     terminal = b or (equation.terminal if is_continuous else None)
     share = max(constants.SHARE_OF_VALUE, 1 / model.dim) if is_plain else model.dim
     return Outline(start.x[:1], scales, b, terminal, share, scale, forms, place, end)

@@ -19,7 +19,7 @@ from bptorch.diffusions.volatility import variances
 from bptorch.errors import ProblemError
 from bptorch.grid.axes import Axis, size
 from bptorch.grid.scheme import scheme_on
-from bptorch.grid.stepping import Slice, march
+from bptorch.grid.stepping import Slice, march, settle
 from bptorch.learning.spline import LAYERS, Spline
 from bptorch.problems.points import Points
 from bptorch.strategies.stopping.legs import is_plain
@@ -151,12 +151,20 @@ class Grids:
         table = _Table(room, model.horizon, min(FIRST_MOMENT * model.horizon, self._span / 4))
         try:
             scheme = scheme_on(axes, model, exact)
-            slices = march(scheme, self._span, FIRST_TOLERANCE / 4**halvings, self._stops)
-            for last in itertools.islice(
-                slices, (MOST_STEPS + STEPS_OF_DATE * dates) * 2**halvings
-            ):
+            tolerance, most = (
+                FIRST_TOLERANCE / 4**halvings,
+                (MOST_STEPS + STEPS_OF_DATE * dates) * 2**halvings,
+            )
+            if model.steady:  # the way there need not be accurate, but for the use of a right
+                slices = settle(
+                    scheme, self._span, tolerance if model.has_rights else FIRST_TOLERANCE, most
+                )
+            else:
+                slices = itertools.islice(march(scheme, self._span, tolerance, self._stops), most)
+            last = None
+            for last in slices:
                 table.add(last)
-            if last.time_left < self._span:
+            if last is None or last.time_left < self._span:
                 return None
             kept = table.finished()
             values = np.stack([scheme.padded(each.time_left, each.U, LAYERS) for each in kept], 1)

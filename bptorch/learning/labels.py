@@ -96,18 +96,18 @@ class Labels(IterableDataset[tuple[Tensor, ...]]):
             prepared = prepare(self._problem, points, False, self._surrogate, seed)
             job = prepared.job_of_labels(self._strategy, self._trees)
             plan = dataclasses.replace(job.plan, batch=BIAS_TREES)
-            job = dataclasses.replace(job, points=points[:BIAS_POINTS], plan=plan)
+            job = dataclasses.replace(job, points=prepared.points[:BIAS_POINTS], plan=plan)
             (task, *rest) = job.schedule.tasks(Round(0, 0, BIAS_TREES, BIAS_GROUP))
             first = job.run(task)
             unresolved = prepared.unresolved(plan)
             if first.levels is None and first.steps is None:
-                return float(unresolved.steps.max())
+                return float((unresolved.steps + unresolved.tails).max())
             summary = Summary.side_by_side([first, *map(job.run, rest)])
         stderr = summary.value.moments.stderr
         with np.errstate(all="ignore"):
             nowhere = np.zeros_like(stderr, bool)
             bias = measured_bias(summary, stderr, nowhere, plan.ladder_of_steps, unresolved)
-        return float(bias.bound.max())
+        return float((bias.bound + unresolved.tails).max())
 
     def set_epoch(self, epoch: int) -> None:
         """With a fixed seed, choose which pass the next one is."""
@@ -131,6 +131,7 @@ class Labels(IterableDataset[tuple[Tensor, ...]]):
 
     def _batch(self, prepared: Preparation, job: Job, noise: Noise) -> tuple[Tensor, ...]:
         t, points = self._region.draw(self._size, noise)
+        points = prepared.placed(points)
         job = dataclasses.replace(job, points=points, seed=noise.seed())
         labels = [prepared.surrogate_value(points).clone()]
         if job.gradient:

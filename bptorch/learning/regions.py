@@ -26,7 +26,7 @@ class Region:
         self._like = like
         self._where = region if callable(region) else _bounds("region", region, problem.dim)
         if t is None:
-            t = (0, problem.horizon)
+            t = (0, 0 if model_of(problem).steady else problem.horizon)
         self._times = _bounds("t", t if isinstance(t, list | tuple) else (t, t), 1)
         checked_time_left(problem.horizon, self._times[:, 0])  # refuses times outside [0, T]
 

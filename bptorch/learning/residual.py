@@ -85,7 +85,7 @@ def rows_at(
 
         t, x, weight = places.t[part], places.x[part], places.weight[part]
         result.append(rows(t, x, model.horizon * weight.sqrt()))
-        if network.base is None:
+        if network.base is None and not model.steady:
             ends = places.ends.roll(part.start // ENDS, 0)[: len(x) // ENDS]
             t, x = model.at_horizon(ends)
             result.append(rows(t, x, torch.ones_like(t), model.g(unknown, x)))

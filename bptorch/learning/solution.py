@@ -52,7 +52,7 @@ class Solution(nn.Module, Learned):
         super().__init__()
         model = model_of(problem)
         self.networks = nn.ModuleList(networks)
-        self.dim, self.horizon = model.dim, model.horizon
+        self.dim, self.horizon = model.dim, problem.horizon
         self._system_axis = (len(model.equations),) if model.is_system else ()
         self._origin = origin.detach().cpu().clone()
         self._problem = of_problem(problem, origin)
@@ -113,7 +113,7 @@ class Solution(nn.Module, Learned):
         if not isinstance(t, Tensor):  # a tensor's values are not read, so that it may be traced
             checked_time_left(self.horizon, t)
             t = torch.from_numpy(as_array(t))
-        t = t.to(x)
+        t = t.to(x) if self.horizon < math.inf else 0 * t.to(x)
         shape = shape_of_points(t, x, self.dim)
         x = x.expand(*shape, self.dim).reshape(-1, self.dim)
         return t.expand(shape).reshape(-1), x, shape

@@ -17,6 +17,8 @@ from torch import nn
 
 from bptorch import halting
 from bptorch.diagnostics.coefficients import require_own_coefficients
+from bptorch.diagnostics.pilot_paths import PilotPaths
+from bptorch.diagnostics.survey import Survey
 from bptorch.errors import ProblemError
 from bptorch.execution.preparation import Preparation
 from bptorch.execution.progress import Progress
@@ -32,6 +34,8 @@ from bptorch.learning.training import ResidualTraining
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.noise import Noise, Purpose
 from bptorch.paths.tally import NUMBERS_PER_SECOND
+from bptorch.problems.model import Steady
+from bptorch.problems.points import Points
 from bptorch.problems.surrogate import surrogates_of
 from bptorch.problems.surrogate_checks import check_surrogate
 from bptorch.statistics.goal import DEFAULT_TREES, Goal
@@ -55,6 +59,8 @@ class Ways:
         paths.once("coefficients", lambda: require_own_coefficients(paths.model, paths))
         if name == GRID:
             return GridTraining(self) if paths.model.dim <= MOST_DIM else None
+        if paths.model.steady and paths.model.horizon > self._lives:
+            return self._within_lives.begin(name, module)
         if name == SMALL:
             # Its residual has no room for jumps of the paths, as across a seam, or of `u`.
             has_jumps = any(
@@ -78,6 +84,22 @@ class Ways:
     def grids(self) -> Grids:
         """A second opinion and a surrogate share them."""
         return Grids(self.prepared.survey, self.aim)
+
+    @property
+    def _lives(self) -> float:
+        return constants.LIVES * (self.prepared.model.steady or Steady()).life
+
+    @functools.cached_property
+    def _within_lives(self) -> "Ways":
+        """A network for a steady state is trained where the paths are while they still count."""
+        old = self.prepared
+        model = old.model.with_horizon(self._lives, old.model.steady)
+        points = Points(model.at_start(old.points.x), old.points.x)
+        survey = Survey.of(model, PilotPaths.of(model, points, old.paths.gradient, old.seed))
+        prepared = replace(old, model=model, points=points, survey=survey)
+        return replace(
+            self, prepared=prepared, starts=lambda *args: prepared.placed(self.starts(*args))
+        )
 
     @functools.cached_property
     def _outlines(self) -> list[Outline]:

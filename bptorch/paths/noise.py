@@ -29,6 +29,7 @@ class Purpose(enum.IntEnum):
     FEATURES = 7
     DIFFERENCES = 8
     SIMULATION = 9
+    SETTLING = 10
 
 
 def _symmetric_uniform(words: Tensor, dtype: torch.dtype, out: Tensor | None = None) -> Tensor:

@@ -20,7 +20,7 @@ from typing import Any
 from torch import Tensor
 
 from bptorch.expressions import field as fields
-from bptorch.expressions.field import ONE, Field, Shape
+from bptorch.expressions.field import ONE, ZERO, Field, Shape
 from bptorch.expressions.function import Function
 from bptorch.expressions.monomial import Factor, Monomial
 from bptorch.expressions.polynomial import Polynomial, lift, monomials
@@ -62,6 +62,12 @@ def defect_model(model: Model, surrogates: Sequence[Surrogate]) -> DefectModel:
     values = [_call(each.value, t, x, cost=1) for each in surrogates]
     gradients = [_call(each.gradient, t, x, cost=3, shape=x.shape) for each in surrogates]
 
+    # A learned steady state has come from `g` already, and is the better one to end with.
+    ends_with_v = model.steady is not None and all(each.is_learned for each in surrogates)
+    for unknown, equation in enumerate(model.equations if ends_with_v else ()):
+        final = Function(equation.terminal.name, _call(surrogates[unknown].final, x, cost=1))
+        model = model.with_equation(unknown, equation.with_terminal(final))
+
     equations = []
     for equation, surrogate in zip(model.equations, surrogates, strict=True):
         v, Dv = (dict(zip(equation.unknowns, each, strict=False)) for each in (values, gradients))
@@ -74,16 +80,16 @@ def defect_model(model: Model, surrogates: Sequence[Surrogate]) -> DefectModel:
             plus_surrogate = functools.partial(_plus_surrogate, v, Dv)
             f += fields.substitute(equation.nonpolynomial.function.field, plus_surrogate)
         minus_v = fields.apply("*", fields.constant(-1.0), _call(surrogate.final, x, cost=1))
-        g = Function(equation.terminal.name, fields.apply("+", equation.terminal.field, minus_v))
+        gap = ZERO if ends_with_v else fields.apply("+", equation.terminal.field, minus_v)
+        g = Function(equation.terminal.name, gap)
         boundary = equation.boundary and equation.boundary.less(v[equation.name], Dv[equation.name])
         arguments = equation.name, equation.unknowns, model.dim, equation.diffusion
         dates = equation.dates and dataclasses.replace(equation.dates, is_of_defect=True)
         equations.append(
             Equation(*arguments, f, g, boundary, equation.steps, equation.jumps, dates)
         )
-    return DefectModel(
-        model.dim, model.horizon, tuple(equations), model.is_system, model, tuple(surrogates)
-    )
+    system = model.dim, model.horizon, tuple(equations), model.is_system
+    return DefectModel(*system, model, tuple(surrogates), steady=model.steady)
 
 
 def _plus_surrogate(v: Mapping[str, Field], Dv: Mapping[str, Field], leaf: Field) -> Field:

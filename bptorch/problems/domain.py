@@ -2,6 +2,7 @@
 
 import functools
 import math
+import numbers
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -20,7 +21,7 @@ from bptorch.expressions.symbolic import as_formula
 from bptorch.problems import sets
 from bptorch.problems.geometry import BallGeometry, BoxGeometry, Geometry
 
-_INFINITY = re.compile(r"([-+−]?) *\.?(inf|infinity|∞)", re.IGNORECASE)
+_INFINITY = re.compile(r"([-+−]?) *\.?(inf|infinity|oo|∞)", re.IGNORECASE)
 
 
 class Domain:
@@ -185,6 +186,14 @@ def _level(domain: LevelSet, names: Namespace) -> sets.Level:
             "norm2(x) - 1 for norm2(x) < 1."
         )
     return sets.Level(phi, names.x0)
+
+
+def is_infinity(given: Any) -> bool:
+    """Whether it is positive infinity, as a number or as people write it."""
+    given = as_formula(given)
+    word = _INFINITY.fullmatch(given.strip()) if isinstance(given, str) else None
+    is_number = isinstance(given, numbers.Real) or getattr(given, "shape", None) == ()
+    return word[1] in ("", "+") if word else is_number and bool(given == math.inf)
 
 
 def _vector(names: Namespace, name: str, given: Any) -> np.ndarray:

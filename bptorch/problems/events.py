@@ -95,6 +95,11 @@ def with_dates(
     for number, event in enumerate(events):
         label = f"events[{number}]"
         is_always = isinstance(event, Exercise) and event.times is None
+        if names.is_steady and not is_always:
+            raise ProblemError(
+                f"With horizon=inf there are no dates, and {label} has some. Give a finite "
+                "horizon: only an Exercise at all times has a steady state."
+            )
         own = None if is_always else _times(f"the times of {label}", event.times, names)
         if act := _act(label, event, names, unknown):
             scheduled.append(_Scheduled(act, own))

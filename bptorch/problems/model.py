@@ -5,7 +5,7 @@ import functools
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
@@ -22,6 +22,8 @@ from bptorch.problems.geometry import Geometry
 from bptorch.problems.like_terms import like_terms, summed
 from bptorch.problems.nonpolynomial import NonPolynomial
 from bptorch.problems.terms import Child, DriftCorrection, Place, Term
+
+FOREVER = 1e30  # a time that float32 and JSON can hold
 
 
 class Steps(NamedTuple):
@@ -125,6 +127,12 @@ class Equation:
         """The same equation with other dates."""
         result = copy.copy(self)
         result.dates = dates
+        return result
+
+    def with_terminal(self, terminal: Function) -> "Equation":
+        """The same equation with another `g`."""
+        result = copy.copy(self)
+        result.terminal = terminal
         return result
 
     def with_boundary(self, boundary: Boundary | None) -> "Equation":
@@ -272,18 +280,34 @@ class Equation:
         )
 
 
+class Steady(NamedTuple):
+    """How a finite horizon stands for an infinite one. A run finds it for its points.
+
+    Attributes:
+        life: the mean time until a path ends, at the boundary or by its discount.
+        memory: the share of a learned surrogate's error that the horizon leaves uncorrected.
+        tails: without one, a bound for each unknown on what it leaves out.
+    """
+
+    life: float = math.inf
+    memory: float = 0.0
+    tails: tuple[float, ...] = ()
+
+
 @dataclass(frozen=True)
 class Model:
     """A system of equations; a single equation is a system of one.
 
     Attributes:
         is_system: whether the user wrote a system, so that results have an axis for the unknowns.
+        steady: if the user's horizon is infinite. This one is then 1, until a run sets it.
     """
 
     dim: int
     horizon: float
     equations: tuple[Equation, ...]
     is_system: bool
+    steady: Steady | None = field(default=None, kw_only=True)
 
     @functools.cached_property
     def merged(self) -> "Model":
@@ -294,6 +318,23 @@ class Model:
         """The same model, with another equation for one unknown."""
         equations = (*self.equations[:unknown], equation, *self.equations[unknown + 1 :])
         return replace(self, equations=equations)
+
+    def with_horizon(self, horizon: float, steady: Steady | None) -> "Model":
+        """A model in which nothing depends on the time, with another horizon."""
+        equations = tuple(
+            e.with_dates(replace(e.dates, horizon=horizon, span=horizon)) if e.dates else e
+            for e in self.equations
+        )
+        return replace(self, horizon=horizon, equations=equations, steady=steady)
+
+    def at_start(self, x: Tensor) -> Tensor:
+        """The time left at `t = 0`, for each row of `x`."""
+        return x.new_full((len(x),), self.horizon)
+
+    @property
+    def horizon_of_networks(self) -> float:
+        """For a steady state it is so long that they do not change in time."""
+        return FOREVER if self.steady else self.horizon
 
     @property
     def names(self) -> list[str]:

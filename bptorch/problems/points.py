@@ -83,6 +83,8 @@ def query(problem: Problem, x: Any, t: Any, like: Tensor) -> Query:
     x, t = without_names(x, t, model.dim)
     name = "x0" if x is None else "x"
     x = _tensor("x", default_point(problem, like) if x is None else x, like)
+    if model.steady and _tensor("t", t, like).any():
+        raise ProblemError("A steady state is the same at all times. Leave out t.")
     time_left = checked_time_left(model.horizon, t)
     for dates in (each.dates for each in model.equations if each.dates):
         time_left = dates.on_or_clear_of(time_left, _rounding(model.horizon, t))

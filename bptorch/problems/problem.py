@@ -1,6 +1,7 @@
 """`Problem`: the user's description of an equation, checked and compiled when it is built."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from types import MappingProxyType
@@ -19,10 +20,11 @@ from bptorch.expressions.function import Function
 from bptorch.expressions.namespace import Namespace
 from bptorch.expressions.polynomial import monomials
 from bptorch.problems.boundary import boundary_of
-from bptorch.problems.domain import geometry_of
+from bptorch.problems.domain import geometry_of, is_infinity
 from bptorch.problems.events import Exercise, checked_events, with_dates
 from bptorch.problems.geometry import Geometry
-from bptorch.problems.model import Equation, Model, Steps
+from bptorch.problems.model import Equation, Model, Steady, Steps
+from bptorch.problems.steady import require_formulas_without_time
 from bptorch.settings import refuse_transforms
 
 PROBING_STEPS = 64  # of Euler's, on the paths by which stored files know a problem again
@@ -39,7 +41,8 @@ class Problem:
 
     Args:
         dim: the dimension `d`.
-        horizon: the terminal time `T`.
+        horizon: the terminal time `T`; or `math.inf` for the steady state, which is the limit as
+            `T` grows.
         diffusion: the process that gives `mu` and `sigma`.
         nonlinearity: `f`, of `u` and the plain gradient `Du`: a formula, a callable
             `f(t, x, u, Du)`, or built from `bp.u` and `bp.Du` with coefficients `c(t, x)`.
@@ -78,7 +81,10 @@ class Problem:
         x0, geometry, names = self._setting()
         each = (self._equation(names, geometry, unknown) for unknown in self._unknowns)
         equations, terminal = zip(*each, strict=True)
-        model = Model(self.dim, self.horizon, equations, self._is_system)
+        steady = Steady() if names.is_steady else None
+        model = Model(self.dim, names.horizon, equations, self._is_system, steady=steady)
+        for equation in equations if steady else ():
+            require_formulas_without_time(equation)
         exact = []
         if self.exact is not None:
             exact = [names.function(*self._entry("exact", unknown)) for unknown in self._unknowns]
@@ -95,7 +101,7 @@ class Problem:
 
     def terminal_at(self, x: Any = None) -> Tensor:
         """`g(x)`, for points as `estimate` takes them, and in the shape of its `value`."""
-        return self._at(self._terminal, x, self.horizon)
+        return self._at(self._terminal, x, 0.0 if self._model.steady else self.horizon)
 
     def exact_at(self, x: Any = None, t: Any = 0.0) -> Tensor:
         """`exact` at points and times as `estimate` takes them, and in the shape of its `value`."""
@@ -107,7 +113,9 @@ class Problem:
         from bptorch.problems.points import placement, query
 
         points, x, shape = query(self, x, t, placement(x, None, None))
-        values = [function.rows(self.horizon - points.time_left, x) for function in functions]
+        values = [
+            function.rows(self._model.horizon - points.time_left, x) for function in functions
+        ]
         return torch.stack(values, -1).reshape((*shape, len(values)) if self._is_system else shape)
 
     def _setting(self) -> tuple[Function, Geometry | None, Namespace]:
@@ -186,7 +194,7 @@ class Problem:
         process, jumps = with_jumps_apart(diffusion, names)
         boundary, steps = None, Steps()
         if not process.is_exact:
-            steps = Steps(process.given_step or self.horizon / PROBING_STEPS, are_exact=False)
+            steps = Steps(process.given_step or names.horizon / PROBING_STEPS, are_exact=False)
         if geometry is not None:
             boundary = boundary_of(*self._entry("boundary", unknown), geometry, names)
         g, dates = terminal, None
@@ -285,6 +293,8 @@ def _rebuild(arguments: dict[str, Any]) -> Problem:
 
 
 def _horizon(value: Any, dim: int) -> float:
+    if is_infinity(value):
+        return math.inf
     if isinstance(value, str):
         number = Namespace(dim, 0.0, {}, []).function("horizon", value).field.number
         value = value if number is None else number

@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -76,6 +77,8 @@ class Surrogate:
         kink: the operation that gives it one, if a check has found any. `generator` is then wrong.
         is_steep: whether it follows a jump on some date. `generator` then comes in huge spikes.
         has_seam: whether it is not periodic where the domain is, which `generator` would miss.
+        is_learned: whether it is a `Solution`.
+        is_steady: whether it is read at `t = 0` at all times.
     """
 
     def __init__(
@@ -93,7 +96,7 @@ class Surrogate:
         self.horizon = horizon
         self.diffusion = diffusion
         self.kink: str | None = None
-        self.is_steep = self.has_seam = False
+        self.is_steep = self.has_seam = self.is_learned = self.is_steady = False
 
     def under(self, equation: Equation) -> "Surrogate":
         """The same function, for an equation with other paths."""
@@ -115,7 +118,7 @@ class Surrogate:
 
     def unchecked(self, t: Tensor, x: Tensor) -> Tensor:
         """`v`, finite or not."""
-        values = self.call(t, x)
+        values = self.call(0 * t if self.is_steady else t, x)
         return values if self.column is None else values[:, self.column]
 
     def value(self, t: Tensor, x: Tensor) -> Tensor:
@@ -133,7 +136,7 @@ class Surrogate:
     def after(self, t: Tensor, x: Tensor) -> Tensor:
         """`v(t+, x)`."""
         v = self.call.function
-        own = v.after(t, x) if isinstance(v, Smooth) else None
+        own = v.after(t, x) if isinstance(v, Smooth) and not self.is_steady else None
         return self.value(t, x) if own is None else own
 
     def final(self, x: Tensor) -> Tensor:
@@ -275,8 +278,9 @@ def surrogates_of(model: Model, given: Any) -> tuple[Surrogate, ...]:
         return ()
     names = list(model.equations[0].unknowns)
     is_system = model.is_system and (model.variants == 1 or len(names) > 1)
-    if isinstance(given, Learned):
-        if given.dim != model.dim or given.horizon < model.horizon:
+    is_steady = bool(model.steady) or (isinstance(given, Learned) and given.horizon == math.inf)
+    if is_learned := isinstance(given, Learned):
+        if given.dim != model.dim or given.horizon < (math.inf if model.steady else model.horizon):
             raise ProblemError(
                 f"The surrogate is a Solution of a problem with d = {given.dim} and "
                 f"T = {given.horizon:g}. Learn this one."
@@ -305,7 +309,10 @@ def surrogates_of(model: Model, given: Any) -> tuple[Surrogate, ...]:
             call.cost = call.function.cost
     # One that is given for the problem itself serves each of its variants.
     columns = itertools.cycle((k if call.shape else None, call) for k, call in enumerate(calls))
-    return tuple(
+    found = tuple(
         Surrogate(call, column, model.horizon, each.diffusion, each.jumps, each.boundary)
         for each, (column, call) in zip(model.equations, columns, strict=False)
     )
+    for each in found:
+        each.is_learned, each.is_steady = is_learned, is_steady
+    return found

@@ -14,6 +14,7 @@ from bptorch.diffusions.jumps import require_few
 from bptorch.errors import ProblemError, brief, whole_number, within_memory
 from bptorch.execution.preparation import checked_seed
 from bptorch.execution.threads import Threads
+from bptorch.expressions.arrays import as_array
 from bptorch.expressions.calculus import gradient, tracking
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.noise import Noise, Purpose
@@ -65,6 +66,10 @@ def simulate(
             f"x holds points of shape {shape}. Give one, or one for each of the {count:,} paths."
         )
     is_empty = isinstance(times, list | tuple) and not times
+    if model.steady and not is_empty:
+        latest = float(np.nan_to_num(as_array(times), posinf=0.0).max(initial=0.0))
+        model = model.with_horizon(2 * latest or 1.0, model.steady)
+        start = Points(model.at_start(start.x) / 2, start.x)
     time_left = checked_time_left(model.horizon, 0.0 if is_empty else times)
     if is_empty or time_left.dim() > 1 or not time_left.numel():
         raise ProblemError(f"times must be a list of at least one time, not {brief(times)}.")

@@ -69,7 +69,7 @@ def time_of_plan(job: Job, first: Round, trees: int, workers: int) -> Timing:
 
 def time_of_steps(model: Model, points: Points, seed: int) -> float:
     """About the least time in which the pilot and one batch can take all their steps."""
-    if model.is_exact and model.geometry is None:
+    if model.steady or (model.is_exact and model.geometry is None):
         return 0.0
     model = stepping.settled(model, points, seed)
     start = points[points.time_left.argmax()[None]].repeat(TIMED_TREES)

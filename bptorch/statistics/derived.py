@@ -72,6 +72,8 @@ def of_samples(
     is_blank = (moments.mean == 0) & (moments.stderr == 0)
     unseen = is_blank * _of_each(UNSEEN_TREES * size / own.trees, value, gains.smooth)
     unseen += _missed_by_all(value, gains)
+    if is_of_param:  # the surrogate that ends the paths of a steady state does not follow it
+        unseen += findings.unresolved.memory * np.abs(moments.mean)
     stderr = np.maximum(moments.stderr, rounding)
     clear = np.maximum(np.abs(change) - CLEAR * noise - rounding, 0)
     bound = np.abs(change) + np.nan_to_num(noise, posinf=0.0)

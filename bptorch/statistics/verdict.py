@@ -112,8 +112,10 @@ def judge(
         missed = list(_missed(summary, findings, stderr))
         if missed:
             bias = bias._replace(unseen=np.max([each.mass for each in missed], 0))
-        if share := findings.unresolved.of_defect:
-            bias = bias._replace(unseen=bias.unseen + share * np.abs(moments.mean))
+        unresolved = findings.unresolved
+        if (share := unresolved.of_defect + unresolved.memory) or np.any(unresolved.tails):
+            beyond = share * np.abs(moments.mean) + unresolved.tails * ~findings.is_known
+            bias = bias._replace(unseen=bias.unseen + beyond)
         is_spiky = np.any(findings.surrogate) or of_derivative is not None
         of_tail = _beyond_largest(summary, findings) if is_spiky else np.zeros_like(stderr)
         has_room = stderr + bias.bound + of_tail <= tolerance(value)

@@ -70,10 +70,15 @@ def reference(problem: Problem, x: object = None, t: float = 0.0) -> float | Non
     if model.is_system or len(points) != 1:
         return None
     with torch.no_grad():
-        exact = exact_solution(problem, problem.horizon - points.time_left, points.x)
+        exact = exact_solution(problem, model_of(problem).horizon - points.time_left, points.x)
         if exact is not None:
             return float(exact)
-        if model.geometry or model.has_dates or not _is_autonomous(model, points.x[0]):
+        if (
+            model.geometry
+            or model.has_dates
+            or model.steady
+            or not _is_autonomous(model, points.x[0])
+        ):
             return None
         solve = functools.partial(_extrapolated, problem, points.x[0], float(points.time_left))
         for reduction in (_along_mean, _along_radius):
