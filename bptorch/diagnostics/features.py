@@ -94,7 +94,8 @@ def find_features(original: Model, survey: Survey) -> list[Feature]:
 def trees_for_skewness(paths: PilotPaths) -> float:
     """The trees that a run needs for the mean of `g` to be about normal."""
     most = 0.0
-    for values in paths.terminal_values:
+    for values, whole in zip(paths.terminal_values, paths.whole, strict=True):
+        values = whole.with_boundary(0 * values) if paths.model.steady else values
         table = _table(values, len(paths.points))
         with np.errstate(all="ignore"):
             gaps = table - table.mean(1, keepdims=True)
@@ -241,6 +242,7 @@ class _Search:
         path = kernel.advance(
             self.role.unknown, points, duration, normal=lambda _: normals.clone(), families=families
         )
+        weight = weight * (min(equation.constant_rate, 0) * path.duration).exp().cpu().numpy()
         if path.survival is not None:
             survival = path.survival.abs().cpu().numpy()
             weight = weight * (survival if self.role.at_wall is None else survival > 0)

@@ -69,6 +69,7 @@ def roles(original: Model, survey: Survey) -> Iterator[Role]:
     ):
         whole, scale = paths.whole[unknown], of_all[unknown]
         found = [Role(unknown, given.terminal, own.terminal, 1.0, is_terminal=True)]
+        found = [] if original.steady else found  # which has forgotten `g`
         rate = max(1 / (len(given.terms) + bool(given.nonpolynomial) or 1), LEAST_RATE)
         for term in given.terms:
             # A run with little to show yet may still have a solution of any size.

@@ -84,7 +84,7 @@ def with_long_horizon(model: Model, points: Points, surrogates: Sequence[Surroga
                 break
             change, excess = clouds.advance(H, M)
             if change is not None:
-                time, life, M = time + H, life + H * min(_norm(M), 1.0), change @ M
+                time, life, M = time + H, life + H * min(_norm(M + change @ M) / 2, 1), change @ M
                 remembered = np.abs(M) @ clouds.sizes(time / -math.log(aim))
                 peak = np.maximum(peak, remembered)
                 memory = max(_norm(M), *np.nan_to_num(remembered / peak / math.e))

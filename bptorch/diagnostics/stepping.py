@@ -129,7 +129,7 @@ def _steps(equation: Equation, t: Tensor, points: Points, span: float, order: in
         width = bridges.APART if boundary.reflects and boundary.absorbs else bridges.LEAST_WIDTH
         at_walls = 4 * crossing / width**2 / math.sqrt(chart.pairs)
     else:
-        at_walls = order * crossing / FEWEST_STEPS
+        at_walls = (1 + (are_bridges and boundary.only_stops)) * crossing / FEWEST_STEPS
     if _is_exact(walls, sigma, x):
         return Steps(math.inf, at_walls)
     if boundary.periodic:  # the coefficients may vary within one period

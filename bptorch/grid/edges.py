@@ -18,9 +18,11 @@ import torch
 from scipy import ndimage, sparse
 from torch import Tensor
 
-from bptorch.grid.axes import Axis, along, mesh
+from bptorch.grid.axes import Axis, along, mesh, size
 from bptorch.problems.boundary import Boundary
 from bptorch.problems.geometry import BoxGeometry, Geometry
+
+BLUNT = 6.0  # cells, in the radius of a corner that points inwards
 
 
 class Ghosts(NamedTuple):
@@ -52,11 +54,34 @@ class Edges:
             self._find_outside(boundary.geometry)
 
     def sign(self, axis: int, side: int) -> float:
-        """About the factor by which a ghost follows its mirror image."""
+        """About the factor by which a ghost follows its mirror image, as `padded` last had it."""
         if axis in self._periodic or not self._axes[axis].walls[side]:
             return float(axis not in self._periodic)
-        then, _ = self._known.get((axis, side, 1), (0.0, None))
-        return float(self._at_face(then, axis, side, 1).factor.mean())
+        return float(self._known[axis, side, 1][1].factor.mean())
+
+    def following(self) -> np.ndarray:
+        """On the grid: the factor of each ghost beyond a curved wall, if that is positive."""
+        factors = np.zeros([axis.cells for axis in self._axes])
+        factors.flat[self.outside] = self._known["curved"][1].factor.clip(0, 1)
+        return factors
+
+    def shift(self, axis: int, side: int) -> sparse.csr_array:
+        """From the nodes of a line to their neighbours on that side, but for the wall's data."""
+        cells = self._axes[axis].cells
+        nodes, factors, end = np.arange(cells), np.ones(cells), -side
+        neighbours = (nodes + 2 * side - 1) % cells
+        if axis not in self._periodic:
+            neighbours[end], factors[end] = nodes[end], self.sign(axis, side)
+        return sparse.csr_array((factors, (nodes, neighbours)), shape=(cells, cells))
+
+    def extension(self) -> sparse.csr_array:
+        """The same from all the nodes to themselves, with the ghosts beyond a curved wall."""
+        nodes = size(self._axes)
+        identity = sparse.csr_array(sparse.eye_array(nodes))
+        if not len(self.outside):
+            return identity
+        ghosts = sparse.diags_array(self._known["curved"][1].factor) @ self._to_images
+        return identity + identity[:, self.outside] @ (ghosts - identity[self.outside])
 
     def padded(self, t: float, u: np.ndarray, layers: int) -> np.ndarray:
         """`u` with its ghosts: those beyond a curved wall, and so many layers around the grid."""
@@ -112,13 +137,17 @@ class Edges:
         wall = self._boundary.at(faces, x.new_full((len(x),), t), x)
         return [each.cpu().double().numpy() for each in wall]
 
-    def _find_outside(self, geometry: Geometry) -> None:
+    def _find_outside(self, domain: Geometry) -> None:
         """A ghost continues the line from an image inside through the nearest point of the wall.
 
         The image lies so deep that the nodes around it are inside too, but for corners and thin
         parts. There the nearest node inside stands in for any that is not.
+
+        At a corner that points inwards, `u` has no second derivative, and a spline's would come in
+        huge spikes. The grid rounds it off, which leaves a small error on the boundary instead.
         """
         axes = self._axes
+        geometry = domain.blunted(BLUNT * max(np.diff(axis.nodes()).min() for axis in axes))
         x = torch.from_numpy(mesh([axis.nodes() for axis in axes]).reshape(-1, len(axes)))
         is_outside = geometry.is_on_boundary(x).numpy()
         self.outside = np.flatnonzero(is_outside)
@@ -130,6 +159,7 @@ class Edges:
         diagonal_of_cell = torch.stack([slope**-2 for slope in slopes]).sum(0).sqrt()
         depth = torch.maximum(distance, diagonal_of_cell)
         images = self._on_wall + depth[:, None] * geometry.normal(face, ghosts)
+        self._on_wall = domain.clamp(self._on_wall)
         self._distance, self._depth = distance.numpy(), depth.numpy()
 
         shape = [axis.cells for axis in axes]

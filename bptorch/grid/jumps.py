@@ -52,6 +52,14 @@ class JumpTerm:
         rate = self._law.rate_at(self._x.new_full((len(self._x),), t), self._x)
         return np.asarray(rate.cpu().double().numpy() * (mean - u.ravel())).reshape(u.shape)
 
+    def matrix(self) -> sparse.csr_array:
+        """Of that term in `u`, if nothing depends on the time."""
+        rate = self._law.rate_at(self._x.new_zeros(len(self._x)), self._x).expand(len(self._x))
+        inside, *_ = self._landings(0.0)
+        return sparse.diags_array(rate.cpu().double().numpy()) @ (
+            inside - sparse.eye_array(len(self._x))
+        )
+
     def _landings_at(self, t: float) -> tuple[sparse.csr_array, sparse.csr_array, Tensor]:
         """The matrices of the mean, from the nodes and from the landings outside; and those."""
         x, boundary, count = self._x, self._boundary, len(self._z)

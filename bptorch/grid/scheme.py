@@ -144,12 +144,20 @@ class Scheme:
 
         return solve
 
+    def couplings(
+        self, frozen: Linearisation, unknown: int, axis: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The weights in the Jacobian of each node's neighbour below it, and above it."""
+        A, V = frozen.generators[unknown].A[axis], frozen.velocity[unknown][axis]
+        viscosity = frozen.viscosity[unknown][axis]
+        return A - V / 2 + _part(viscosity, axis, 0, -1), A + V / 2 + _part(
+            viscosity, axis, 1, None
+        )
+
     def _bands(self, frozen: Linearisation, unknown: int, axis: int, s: float) -> np.ndarray:
         """`I - s J` for one axis, with all its lines end to end."""
-        A, V = frozen.generators[unknown].A[axis], frozen.velocity[unknown][axis]
-        viscosity, edges = frozen.viscosity[unknown][axis], self.edges[unknown]
-        below = s * (A - V / 2 + _part(viscosity, axis, 0, -1))
-        above = s * (A + V / 2 + _part(viscosity, axis, 1, None))
+        edges = self.edges[unknown]
+        below, above = (s * each for each in self.couplings(frozen, unknown, axis))
         below.flat[edges.outside] = above.flat[edges.outside] = 0
         below, above = np.moveaxis(below, axis, -1), np.moveaxis(above, axis, -1)
         bands = np.zeros((3, *below.shape))
@@ -157,6 +165,10 @@ class Scheme:
         bands[1] = 1 + below + above
         bands[1, ..., 0] -= edges.sign(axis, 0) * below[..., 0]
         bands[1, ..., -1] -= edges.sign(axis, 1) * above[..., -1]
+        if len(edges.outside):
+            follows = np.moveaxis(edges.following(), axis, -1)
+            bands[1, ..., 1:] -= follows[..., :-1] * below[..., 1:]
+            bands[1, ..., :-1] -= follows[..., 1:] * above[..., :-1]
         return bands.reshape(3, -1)
 
     def _rate(

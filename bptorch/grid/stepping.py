@@ -26,7 +26,6 @@ FIRST_STEP = 1e-5  # of the span. Steps that grow from there damp every wave of 
 FIRST_AFTER_DATE = 10.0  # the same before a date: in tolerances, times the time to the next one
 LOOSEST = 0.05  # tolerance, beyond which a nonlinear step may not be stable
 SHORTEST = 1e-9  # of the time so far: a solution that needs shorter steps is blowing up
-SETTLED = 1e-3  # of the variation of `u`
 ROUNDING = 1e-4  # of `u`: no smaller variation is worth resolving with float32 functions
 
 
@@ -72,7 +71,7 @@ def march(
                 with np.errstate(all="ignore"):
                     new, change = _step(scheme, s, end - s, U, F, frozen)
                     loosened = tolerance * math.sqrt(span / (end - since))
-                    error = _relative(change, new, first) / min(loosened, max(LOOSEST, tolerance))
+                    error = relative(change, new, first) / min(loosened, max(LOOSEST, tolerance))
                 work += scheme.work_of_step
                 factor = min(max(0.9 / math.sqrt(error + 1e-9), 0.1), 3.0)
                 h = min((end - s) * factor, span / FEWEST_STEPS, dates.longest_step(end))
@@ -85,24 +84,6 @@ def march(
                 min(h, FIRST_AFTER_DATE * tolerance * dates.gap(stop)),
             )
             yield Slice(s, U, work, is_start=True)
-
-
-def settle(scheme: Scheme, span: float, tolerance: float, most_steps: int) -> Iterator[Slice]:
-    """The steady state, as a slice at each end of the `span`; none if so many steps find none.
-
-    It marches over the span again and again, until the last quarter has changed next to nothing.
-    """
-    U, work, late = None, 0.0, 3 / 4 * span
-    while most_steps > 0:
-        earlier = None
-        for last in itertools.islice(march(scheme, span, tolerance, [late], U), most_steps):
-            earlier, most_steps = last.U if last.time_left == late else earlier, most_steps - 1
-        if earlier is None or last.time_left < span:
-            return
-        U, work = last.U, work + last.work
-        if _relative(U - earlier, U, 0 * U) < SETTLED:
-            yield from (Slice(0.0, U, work, is_start=True), Slice(span, U, work))
-            return
 
 
 def at_end(scheme: Scheme, times: np.ndarray) -> np.ndarray:
@@ -129,7 +110,7 @@ def _step(
     return U + h / 2 * (3 * k_1 + k_2), h / 2 * (k_1 + k_2)
 
 
-def _relative(change: np.ndarray, U: np.ndarray, first: np.ndarray) -> float:
+def relative(change: np.ndarray, U: np.ndarray, first: np.ndarray) -> float:
     """The root mean square of a change, over how much `u` varies; infinite if it is not finite.
 
     The variation is that in the middle of the grid, in space and since `T`. A node far out, where

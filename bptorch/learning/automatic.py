@@ -18,6 +18,7 @@ from bptorch.execution.progress import Progress
 from bptorch.execution.threads import Threads
 from bptorch.halting import SHARE, Stopwatch
 from bptorch.learning import constants
+from bptorch.learning.grids import MOST_DIM
 from bptorch.learning.limits import Limits, Training
 from bptorch.learning.solution import Solution, from_text, frozen, to_text
 from bptorch.learning.training import Record
@@ -72,6 +73,14 @@ class Learner:
             return False
         return True
 
+    @property
+    def begins_with_grid(self) -> bool:
+        """For a steady state one is cheaper than a trial of trees, whose paths are long."""
+        model = self._prepared.model
+        has_steps = model.geometry is not None or not model.is_exact
+        is_linear = all(f.is_linear for f in nonlinearities(model))
+        return bool(model.steady) and model.dim <= MOST_DIM and (has_steps or not is_linear)
+
     def second_opinion(self) -> tuple[np.ndarray, np.ndarray] | None:
         """A grid's values at the points and their errors, where that is cheap and may matter.
 
@@ -110,7 +119,7 @@ class Learner:
             return self._patience
         model = self._prepared.model
         is_rough = model.has_dates or not model.is_exact or self._prepared.request.sampled
-        if is_rough and all(f.is_linear for f in nonlinearities(model)):
+        if is_rough and not model.steady and all(f.is_linear for f in nonlinearities(model)):
             return constants.PATIENCE_WITH_STEPS
         return min(
             constants.PATIENCE_WITH_GRID.get(model.dim, math.inf), constants.PATIENCE_WITH_TREES

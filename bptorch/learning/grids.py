@@ -17,9 +17,10 @@ from torch import Tensor
 from bptorch.diagnostics.survey import Survey
 from bptorch.diffusions.volatility import variances
 from bptorch.errors import ProblemError
+from bptorch.grid import steady
 from bptorch.grid.axes import Axis, size
-from bptorch.grid.scheme import scheme_on
-from bptorch.grid.stepping import Slice, march, settle
+from bptorch.grid.scheme import Scheme, scheme_on
+from bptorch.grid.stepping import Slice, march
 from bptorch.learning.spline import LAYERS, Spline
 from bptorch.problems.points import Points
 from bptorch.strategies.stopping.legs import is_plain
@@ -40,6 +41,7 @@ MOST_STEPS = 400  # of the first grid, and twice as many for each halving
 STEPS_OF_DATE, FEWEST_SLICES = 20, 4  # the same for each date, and what a table keeps of those
 RESOLUTION = 1e-5  # of the horizon: closer times cannot be told apart in float32
 FIRST_MOMENT = 2e-4  # of the horizon: a table's first time after 0
+LIVES = 12.0  # of a path, in one march towards a steady state
 PULSE_STEPS = 8
 POINTS = 2**12  # at which two grids are compared
 
@@ -65,6 +67,8 @@ class Grids:
         self._model, query = self._paths.model, self._paths.query
         self._points = query.spread(POINTS)
         self._span = float(query.time_left.max()) or self._model.horizon
+        if self._model.steady:
+            self._span = LIVES * self._model.steady.life
         self._stops = _stops(survey)
         self._extent = _Extent.of(survey)
         self.solved: list[Solved] = []
@@ -101,7 +105,9 @@ class Grids:
         self.is_over |= nodes * 2**self._model.dim > MOST_NODES[self._model.dim]
 
     def _halved(self, solved: list[Solved]) -> Solved | None:
-        return self._solve([axis.halved() for axis in solved[-1].splines[0].axes], len(solved))
+        return self._solve(
+            [axis.halved() for axis in solved[-1].splines[0].axes], len(solved), solved[-1]
+        )
 
     def _first_two(self) -> list[Solved]:
         """Of the narrowest width that agrees with a wider one; none if no grid has a solution."""
@@ -139,7 +145,19 @@ class Grids:
         halved = wide and self._halved([wide])
         return [wide, halved] if wide and halved else []
 
-    def _solve(self, axes: list[Axis], halvings: int) -> Solved | None:
+    def _steady(
+        self, scheme: Scheme, tolerance: float, most_steps: int, coarser: Solved | None
+    ) -> Slice | None:
+        """A finer grid starts from the coarser one."""
+        if coarser is None:
+            first = steady.marched(scheme, self._span, tolerance, most_steps)
+            return first and steady.polished(scheme, first)
+        U = values_of(coarser.splines, Points(self._model.at_start(scheme.x), scheme.x))
+        return steady.polished(scheme, Slice(self._span, U.T.reshape(-1, *scheme.shape), 0.0))
+
+    def _solve(
+        self, axes: list[Axis], halvings: int, coarser: Solved | None = None
+    ) -> Solved | None:
         """`None` if it blows up, or meets a place where a function is not defined."""
         model, like = self._model, self._paths.query.x
         has_callables = any(each.has_callables for each in model.equations)
@@ -151,22 +169,19 @@ class Grids:
         table = _Table(room, model.horizon, min(FIRST_MOMENT * model.horizon, self._span / 4))
         try:
             scheme = scheme_on(axes, model, exact)
-            tolerance, most = (
-                FIRST_TOLERANCE / 4**halvings,
-                (MOST_STEPS + STEPS_OF_DATE * dates) * 2**halvings,
-            )
-            if model.steady:  # the way there need not be accurate, but for the use of a right
-                slices = settle(
-                    scheme, self._span, tolerance if model.has_rights else FIRST_TOLERANCE, most
-                )
+            tolerance = FIRST_TOLERANCE / 4**halvings
+            most = (MOST_STEPS + STEPS_OF_DATE * dates) * 2**halvings
+            if model.steady:
+                last = self._steady(scheme, tolerance, most, coarser)
+                kept = [last._replace(time_left=0.0), last] if last else []
             else:
-                slices = itertools.islice(march(scheme, self._span, tolerance, self._stops), most)
-            last = None
-            for last in slices:
-                table.add(last)
+                for last in itertools.islice(
+                    march(scheme, self._span, tolerance, self._stops), most
+                ):
+                    table.add(last)
+                kept = table.finished()
             if last is None or last.time_left < self._span:
                 return None
-            kept = table.finished()
             values = np.stack([scheme.padded(each.time_left, each.U, LAYERS) for each in kept], 1)
         except ProblemError:
             return None

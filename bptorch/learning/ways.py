@@ -57,10 +57,10 @@ class Ways:
         """`None` if this way is not for the problem."""
         problem, paths = self.prepared.problem, self.prepared.paths
         paths.once("coefficients", lambda: require_own_coefficients(paths.model, paths))
-        if name == GRID:
-            return GridTraining(self) if paths.model.dim <= MOST_DIM else None
         if paths.model.steady and paths.model.horizon > self._lives:
             return self._within_lives.begin(name, module)
+        if name == GRID:
+            return GridTraining(self) if paths.model.dim <= MOST_DIM else None
         if name == SMALL:
             # Its residual has no room for jumps of the paths, as across a seam, or of `u`.
             has_jumps = any(
@@ -91,7 +91,7 @@ class Ways:
 
     @functools.cached_property
     def _within_lives(self) -> "Ways":
-        """A network for a steady state is trained where the paths are while they still count."""
+        """A steady state is learned where the paths are while they still count."""
         old = self.prepared
         model = old.model.with_horizon(self._lives, old.model.steady)
         points = Points(model.at_start(old.points.x), old.points.x)
@@ -161,9 +161,9 @@ class GridTraining:
         grids = self._grids
         if self.is_over or limits.last_step:
             return not self.is_over and len(grids.solved) < (limits.last_step or 0)
-        is_wanted = grids.next_work <= constants.CHEAP_GRID or not grids.is_within(
-            constants.GRID_SHARE
-        )
+        # Every grid for a steady state is cheap, and on a fine one rounding would rule in `Lv`.
+        is_cheap = grids.next_work <= constants.CHEAP_GRID and not self._prepared.model.steady
+        is_wanted = is_cheap or not grids.is_within(constants.GRID_SHARE)
         return grids.next_work <= self._work and is_wanted
 
     def _take_finest(self) -> None:

@@ -48,8 +48,10 @@ from bptorch.settings import refuse_tangent
 # A duration below this is rounding. The floor keeps the `s^(-1/2)` of `W` finite until a density
 # cancels it.
 SHORTEST = {torch.float32: 1e-24, torch.float64: 1e-200}
+NO_TIME = 1e-6  # of the time left, for a move that is to cost next to nothing
 #: In Gaussian steps: the further work of a step beside a boundary, and that of a contact with it.
 WALL_COST, CONTACT_COST = 2.0, 8.0
+STEPS_FOR_A_MOVE = 4  # of a burst, whose overhead together is that of a move
 
 
 class Kernel:
@@ -179,6 +181,7 @@ class Kernel:
         step_work = (families.count / max(len(start), 1) + 1) / 2 * diffusion.step_cost()
         if diffusion.is_exact and equation.boundary is None:
             self.tally.work += len(start) * step_work
+            self.tally.overhead += MOVE_OVERHEAD
             move = self._move(diffusion, self.place(start), duration, drive, with_weight, push)
             return _segment(unknown, start, duration, move, with_weight)
 
@@ -198,7 +201,7 @@ class Kernel:
             steps = cut.most << halvings if cut.fewest == cut.most else float(cut.steps.mean())
             numbers = steps * stepped.numbers_in_step(self.model.dim)
             self.tally.work += len(start) * (step_work + numbers / particle_size(self.model.dim))
-            self.tally.overhead += MOVE_OVERHEAD
+            self.tally.overhead += 2 * MOVE_OVERHEAD
             move = self._move(stepped, self.place(start), duration, noise, with_weight, push)
             return _segment(unknown, start, duration, move, with_weight)
 
@@ -207,7 +210,8 @@ class Kernel:
         walk = Walk(diffusion, stepper, walls, self.place(start), draws, noise.aside)
         walk.run(cut, noise, with_weight, push)
         self.tally.work += walk.steps * (step_work + WALL_COST * equation.absorbs + has_term)
-        self.tally.overhead += walk.turns * MOVE_OVERHEAD * (equation.absorbs + has_term)
+        moves = walk.turns / STEPS_FOR_A_MOVE + walk.bursts * (1 + equation.absorbs + has_term)
+        self.tally.overhead += moves * MOVE_OVERHEAD
         weight = None if walk.W is None else GradientWeight(walk.W, torch.ones_like(duration))
         segment = Segment(
             unknown, start, duration, walk.position, weight, None, walk.survival, walk.mirror
@@ -290,7 +294,6 @@ class Kernel:
             self.tally.overhead += per_step
             return normal(h)
 
-        self.tally.overhead += MOVE_OVERHEAD
         if push is None:
             move = diffusion.move(*place, duration, drive, with_weight)
         else:

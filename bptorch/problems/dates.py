@@ -30,6 +30,7 @@ ROUNDING = 3e-7
 LAST_MOMENT = 1e-5
 FIRST_DATES = 32  # that stand for "at all times", before their spacing is halved
 GRADING = 1.5  # the power by which those crowd towards `T`, where a rule changes fastest
+EARLY = 1 / 8  # of a life, after which the spacing of a steady state's dates grows with the time
 
 Value = Callable[[Tensor, Tensor], Tensor]  # of `(t, x)`
 
@@ -109,7 +110,7 @@ class Dates:
         times: rising.
         programmes, programme: each distinct sequence of acts, and its number for each date.
         always: the rights that hold at all times. `halved` gives them dates, in the last `span` of
-            the time.
+            the time. For a steady state, those crowd into the first part of the paths' `life`.
         at_horizon: the acts that the terminal value includes.
         is_nonnegative: whether `u` is known to be, so that nobody need stop for nothing.
         rule: from which a right's holder takes the value of going on. With none, nobody stops.
@@ -130,6 +131,7 @@ class Dates:
     is_nonnegative: bool = False
     rule: TwoSided | None = None
     is_of_defect: bool = False
+    life: float = math.inf
     deciding: Mapping[Act, Act] = field(default_factory=dict)
 
     @classmethod
@@ -221,6 +223,9 @@ class Dates:
         return result
 
     def _between(self, halvings: int) -> np.ndarray:
+        if self.life < math.inf:
+            early, count = EARLY * self.life, FIRST_DATES << halvings
+            return np.geomspace(early, early + self.horizon, count, endpoint=False) - early
         first, gap = self.horizon - self.span, 2 * LAST_MOMENT * self.horizon
         edges, found = [first, *self.times[self.times > first + gap], self.horizon], []
         for begin, end in itertools.pairwise(edges):

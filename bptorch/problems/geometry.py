@@ -99,6 +99,10 @@ class Geometry(ABC):
         """Those of `y`, for a step from `x`, which has these."""
         return self.gaps(y)
 
+    def blunted(self, radius: float) -> "Geometry":
+        """A little more than the domain: with its inward corners rounded off, if that is easy."""
+        return self
+
     def is_outside(self, x: Tensor) -> Tensor:
         """For each row, whether it is outside by more than rounding."""
         return (self.gaps(x) < -self.rounding(x)).flatten(1).any(1)

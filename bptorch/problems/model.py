@@ -147,6 +147,19 @@ class Equation:
         return self.boundary is not None and self.boundary.absorbs
 
     @property
+    def constant_rate(self) -> float:
+        """The `a` of a term `a u` in `f`, if that is a fixed number; else 0."""
+        return (
+            0.0 if self.linear is None else self.terms[self.linear].coefficient.field.number or 0.0
+        )
+
+    @property
+    def ends_empty(self) -> bool:
+        """Whether a path that never branches gives 0, so that it need not be followed."""
+        has_values = self.boundary is not None and self.boundary.contributes
+        return self.terminal.field.number == 0 and not has_values and self.dates is None
+
+    @property
     def collects(self) -> bool:
         """Whether its paths may gain anything on their way, at a boundary or on a date."""
         return self.boundary is not None or self.dates is not None
@@ -321,8 +334,11 @@ class Model:
 
     def with_horizon(self, horizon: float, steady: Steady | None) -> "Model":
         """A model in which nothing depends on the time, with another horizon."""
+        life = steady.life if steady else math.inf
         equations = tuple(
-            e.with_dates(replace(e.dates, horizon=horizon, span=horizon)) if e.dates else e
+            e.with_dates(replace(e.dates, horizon=horizon, span=horizon, life=life))
+            if e.dates
+            else e
             for e in self.equations
         )
         return replace(self, horizon=horizon, equations=equations, steady=steady)
@@ -438,11 +454,16 @@ class Model:
     def steps_in_a_move(self) -> float:
         """About the steps and dates in half the horizon, for the unknown with most.
 
-        Steps are counted only over a path's life.
+        Steps are counted only over a path's life, if a boundary stops it.
         """
-        steps = (each.steps for each in self.equations)
+
+        def steps_of(each: Equation) -> float:
+            stops = each.boundary is not None and each.boundary.stops
+            span = min(self.horizon / 2, each.steps.lifetime if stops else math.inf)
+            return span / min(each.steps.longest, each.steps.at_walls if each.absorbs else math.inf)
+
         dates = max(0 if e.dates is None else e.dates.halved(0).count for e in self.equations)
-        most = max(min(self.horizon / 2, each.lifetime) / each.longest for each in steps)
+        most = max(map(steps_of, self.equations))
         return 1 + min(most, 1e3) + dates / 2
 
     def move_cost(self) -> float:

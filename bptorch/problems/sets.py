@@ -5,6 +5,7 @@ The set then has a single face, whose gap is the distance to the nearest obstacl
 in an obstacle are merged, so two that only touch have no wall between them.
 """
 
+import copy
 import functools
 import itertools
 import math
@@ -46,12 +47,16 @@ class Solid(ABC):
     def as_data(self) -> Any:
         """What tells it from another, as JSON data."""
 
+    def blunted(self, radius: float) -> "Solid":
+        """With its corners rounded off, if that is easy."""
+        return self
+
 
 class Block(Solid):
-    """`low <= x <= high`."""
+    """`low <= x <= high`, and all within a `radius` of that."""
 
-    def __init__(self, low: np.ndarray, high: np.ndarray) -> None:
-        self.low, self.high = low, high
+    def __init__(self, low: np.ndarray, high: np.ndarray, radius: float = 0.0) -> None:
+        self.low, self.high, self.radius = low, high, radius
         self.size = float(np.nan_to_num(np.abs([low, high]), posinf=0.0).max())
         self._sides = Numbers(np.stack([low, high]).clip(-FAR, FAR))
 
@@ -63,7 +68,7 @@ class Block(Solid):
         excess = self._excess(x)
         largest = excess.amax(1)
         outside = squares(excess.clamp_min(0)).clamp_min(torch.finfo(x.dtype).tiny).sqrt()
-        return outside.where(largest > 0, largest)
+        return outside.where(largest > 0, largest) - self.radius
 
     def outwards(self, x: Tensor) -> Tensor:
         excess, (low, high) = self._excess(x), self._sides.to(x)
@@ -73,6 +78,10 @@ class Block(Solid):
 
     def as_data(self) -> Any:
         return [list(map(repr, side.tolist())) for side in (self.low, self.high)]
+
+    def blunted(self, radius: float) -> "Block":
+        radius = min(radius, float((self.high - self.low).min()) / 2)
+        return Block(self.low + radius, self.high - radius, radius)
 
 
 class Sphere(Solid):
@@ -139,6 +148,9 @@ class Complement(Solid):
 
     def as_data(self) -> Any:
         return {"not": self.solid.as_data()}
+
+    def blunted(self, radius: float) -> "Complement":
+        return Complement(self.solid.blunted(radius))
 
 
 class Intersection(Solid):
@@ -228,7 +240,8 @@ class SetGeometry(CurvedGeometry):
                 np.where(each.high >= high, math.inf, each.high),
             )
             block = [Block(*sides)] if np.isfinite(sides).any() or not each.curved else []
-            solids.append(Complement(Intersection([*block, *each.curved])))
+            parts = [*block, *each.curved]
+            solids.append(Complement(Intersection(parts) if len(parts) > 1 else parts[0]))
         self._set = Intersection(solids)
         curved = (getattr(s, "solid", s) for each in obstacles for s in each.curved)
         self._curved = list(dict.fromkeys(curved))
@@ -279,6 +292,14 @@ class SetGeometry(CurvedGeometry):
         )
         self.depth = min(float(gaps.max()), float(widths.min()) / 2, self.size)
         self._anchor = Numbers(inside[(gaps >= min(gaps.max(), self.depth) / 2).argmax()])
+
+    def blunted(self, radius: float) -> "SetGeometry":
+        result = copy.copy(self)
+        solids = self._set.solids
+        result._set = Intersection(
+            [e.blunted(radius) if isinstance(e, Complement) else e for e in solids]
+        )
+        return result
 
     def gap(self, x: Tensor) -> Tensor:
         return -self._set.distance(x)

@@ -77,6 +77,12 @@ class Loop:
         if self.learner.needs_rule:
             Stopping.in_place_of(planner.asked)
             self._may_learn = self.learner.is_training = True
+        if (
+            self._may_learn
+            and self.learner.begins_with_grid
+            and self.stopwatch.left > LEAST_SECONDS
+        ):
+            self.learner.is_training = True
         self.attempts: list[Attempt] = []
         self.now: Attempt | None = None
         self.lines: list[str] = []

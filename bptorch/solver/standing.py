@@ -123,6 +123,8 @@ class Outlook:
         verdict = self.verdict
         if any(doubt.check == SECOND_OPINION for doubt in verdict.doubts):
             return math.inf
+        if (self._is_hard & ~np.isfinite(self.error)).mean() > EXCEPTIONS:  # it has overflowed
+            return math.inf
         if ending is Ending.GAP:
             return MOST_WORK
         if ending in (Ending.TREES, Ending.DOUBT) and self.is_doubted:

@@ -121,7 +121,7 @@ def _is_stiff(formula: Formula, walk: RecordedWalk) -> bool:
     """Whether `T |change of a|` from one cell to the next is large, in root mean square."""
     rates = [cell.a for cell in walk.cells if cell.a is not None]
     change = float(torch.stack(rates).diff(dim=0).square().mean().sqrt()) if rates else 0.0
-    return change * formula.grid.span > constants.STIFF
+    return change * min(formula.grid.span, formula.f.equation.steps.lifetime) > constants.STIFF
 
 
 def _spread_of_weights(walk: RecordedWalk, paths: PilotPaths) -> float:
@@ -231,11 +231,14 @@ def _cells(formula: Formula, walk: RecordedWalk) -> int:
 
 
 def _change(formula: Formula, walk: RecordedWalk, lag: int) -> float:
-    """`T |change of a| + sqrt(T) |change of theta|` over so many cells, in root mean square."""
+    """`T |change of a| + sqrt(T) |change of theta|` over so many cells, in root mean square.
+
+    `T` is the time left, or the paths' life if that is shorter.
+    """
     of_a, of_theta = [], []
     diffusion, place = formula.f.equation.diffusion, formula.kernel.place
     for first, then in list(zip(walk.cells, walk.cells[lag:], strict=False))[:: max(lag, 2)]:
-        T = walk.cells[0].time_left
+        T = walk.cells[0].time_left.clamp_max(formula.f.equation.steps.lifetime)
         if first.a is not None and then.a is not None:
             of_a.append(T * (then.a - first.a)[:, 0])
         push = None if first.b is None else first.b[:, 0]

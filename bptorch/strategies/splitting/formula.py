@@ -27,7 +27,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bptorch.paths.kernel import Kernel
+from bptorch.paths.kernel import NO_TIME, Kernel
 from bptorch.paths.segment import GradientWeight, Segment, TermValue
 from bptorch.paths.sobol import RandomSource, reserve_of
 from bptorch.paths.spare import Families
@@ -108,7 +108,8 @@ class Formula:
     def terminal_term(self, particles: Particles, source: RandomSource) -> Estimates:
         """`exp(a r) E[g(X_T)]` and its gradient, from one antithetic pair of paths."""
         kind, a = particles.kind, self._a(particles.x)
-        segment = self._advance(particles, None, source, True, 0.0 if a is None else a)
+        s = particles.time_left * NO_TIME if self.equation.ends_empty else None
+        segment = self._advance(particles, s, source, True, 0.0 if a is None else a)
         self.kernel.tally.particles += len(particles)
         if not kind.gradient:
             g, Dg = self.kernel.stopped_value(segment), None
