@@ -59,6 +59,10 @@ class Edges:
             return float(axis not in self._periodic)
         return float(self._known[axis, side, 1][1].factor.mean())
 
+    def size_of_data(self) -> float:
+        """What the walls add to a ghost, as `padded` last had it."""
+        return max((float(np.abs(g.shift).mean()) for _, g in self._known.values()), default=0.0)
+
     def following(self) -> np.ndarray:
         """On the grid: the factor of each ghost beyond a curved wall, if that is positive."""
         factors = np.zeros([axis.cells for axis in self._axes])

@@ -98,6 +98,10 @@ class Scheme:
         t = self.model.horizon - time_left
         return [edges.padded(t, u, layers) for edges, u in zip(self.edges, U, strict=True)]
 
+    def sizes_at_walls(self) -> list[float]:
+        """For each unknown, about the size of its data there."""
+        return [each.size_of_data() for each in self.edges]
+
     def rate(self, time_left: float, U: np.ndarray, frozen: Linearisation) -> np.ndarray:
         """`dU / d(T - t)`."""
         padded = self.padded(time_left, U)

@@ -34,7 +34,8 @@ def marched(scheme: Scheme, span: float, tolerance: float, most_steps: int) -> S
             break
         U, work = last.U, work + last.work
         # A right is used between the steps, which leaves a change that only `polished` removes.
-        if scheme.model.has_rights or relative(U - earlier, U, 0 * U) < SETTLED:
+        change = relative(U - earlier, U, 0 * U, scheme.sizes_at_walls())
+        if scheme.model.has_rights or change < SETTLED:
             return Slice(span, U, work)
     return None
 

@@ -11,7 +11,7 @@ if `J` is near its Jacobian. So `J` may be one whose systems are cheap to solve.
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -71,7 +71,9 @@ def march(
                 with np.errstate(all="ignore"):
                     new, change = _step(scheme, s, end - s, U, F, frozen)
                     loosened = tolerance * math.sqrt(span / (end - since))
-                    error = relative(change, new, first) / min(loosened, max(LOOSEST, tolerance))
+                    error = relative(change, new, first, scheme.sizes_at_walls()) / min(
+                        loosened, max(LOOSEST, tolerance)
+                    )
                 work += scheme.work_of_step
                 factor = min(max(0.9 / math.sqrt(error + 1e-9), 0.1), 3.0)
                 h = min((end - s) * factor, span / FEWEST_STEPS, dates.longest_step(end))
@@ -110,19 +112,21 @@ def _step(
     return U + h / 2 * (3 * k_1 + k_2), h / 2 * (k_1 + k_2)
 
 
-def relative(change: np.ndarray, U: np.ndarray, first: np.ndarray) -> float:
+def relative(
+    change: np.ndarray, U: np.ndarray, first: np.ndarray, at_walls: Sequence[float]
+) -> float:
     """The root mean square of a change, over how much `u` varies; infinite if it is not finite.
 
     The variation is that in the middle of the grid, in space and since `T`. A node far out, where
-    `u` may be huge, is held to its own size.
+    `u` may be huge, is held to its own size. What the walls feed in counts before it gets there.
     """
     middle = tuple(slice(n // 4, n - n // 4) for n in U.shape[1:])
     worst = 0.0
-    for du, u, g in zip(change, U, first, strict=True):
+    for du, u, g, at_wall in zip(change, U, first, at_walls, strict=True):
         level = u[middle].mean()
         gaps = np.abs(u - level)
         in_time = min(abs(level), abs(level - g[middle].mean()))
-        variation = gaps[middle].mean() + in_time + ROUNDING * abs(level) + 1e-300
+        variation = gaps[middle].mean() + in_time + ROUNDING * max(abs(level), at_wall) + 1e-300
         error = math.sqrt(np.mean(np.square(du / (variation + gaps))))
         worst = max(worst, error if math.isfinite(error) else math.inf)
     return worst

@@ -119,7 +119,13 @@ class Learner:
             return self._patience
         model = self._prepared.model
         is_rough = model.has_dates or not model.is_exact or self._prepared.request.sampled
-        if is_rough and not model.steady and all(f.is_linear for f in nonlinearities(model)):
+        # The noise that a boundary or a long life adds is smooth, and a surrogate removes it.
+        has_walls = model.geometry is not None and model.dim <= MOST_DIM and not model.has_dates
+        if (
+            is_rough
+            and not (model.steady or has_walls)
+            and all(f.is_linear for f in nonlinearities(model))
+        ):
             return constants.PATIENCE_WITH_STEPS
         return min(
             constants.PATIENCE_WITH_GRID.get(model.dim, math.inf), constants.PATIENCE_WITH_TREES

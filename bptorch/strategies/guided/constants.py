@@ -11,6 +11,8 @@ MOST_CELLS = 512
 FIRST_CELLS, CELLS_WITH_SURROGATE, CELLS_IN_FEW_DIMENSIONS = 64, 32, 128
 #: With a surrogate they shrink towards `T`, where it bends most and so is noisiest.
 GRADING = 1.5
+#: For a steady state they grow instead, as the paths' weight fades.
+STEADY_GRADING = 0.3
 #: Trees for each cell that a run needs, or its rare large weights may not have shown.
 TREES_PER_CELL = 16
 #: The first number of cells makes `T |change of a| + sqrt(T) |change of theta|` within a cell about

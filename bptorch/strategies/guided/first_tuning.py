@@ -150,8 +150,9 @@ def adapted(tuning: Tuning, pilot: Tuner) -> Tuning:
     grid = grid_of(pilot.survey, tuning.grid.cells)._replace(span=tuning.grid.span)
     tuning = tuning._replace(grid=grid, unknowns=unknowns, least_count=int(pilot.has_error_bar))
     surrogates = pilot.model.surrogates if isinstance(pilot.model, DefectModel) else ()
-    if surrogates:
-        tuning = tuning._replace(grid=grid._replace(grading=constants.GRADING))
+    if surrogates or pilot.model.steady:
+        grading = constants.STEADY_GRADING if pilot.model.steady else constants.GRADING
+        tuning = tuning._replace(grid=grid._replace(grading=grading))
     if surrogates and (tuning.pairs or any(v.needs_pairs for v in surrogates)):
         return adapted_to_pairs(tuning, pilot)
     return tuning._replace(pairs=0)
