@@ -21,6 +21,7 @@ from bench import (
     processes,
     release,
     scale,
+    steady,
     strategies,
     throughput,
     unstructured,
@@ -29,7 +30,7 @@ from bench import (
 import bptorch as bp
 
 MODULES = [accuracy, picard, frames, throughput, release, strategies, guided, learned, greeks]
-MODULES += [unstructured, processes, dates, learning, scale, device]
+MODULES += [unstructured, processes, dates, steady, learning, scale, device]
 PARTS = {module.__name__.split(".")[-1]: module.run for module in MODULES}
 
 

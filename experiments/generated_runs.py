@@ -2,12 +2,12 @@
 
 python experiments/generated_runs.py [--calls 300] [--first-seed 1000000] [--clock | --tolerance]
 
-A call draws its dimension, diffusion, jumps, dates, terms, unknowns, domain, points, times,
-derivatives, varied params, strategy and goal. Some are made to take the paths that only long runs
-take: trials and frames, learning, and resuming from a checkpoint. Some bring a surrogate with a
-kink. With `--clock` each call gets a short `max_seconds` and a tolerance that it may not reach.
-With `--tolerance` it asks for 1% of its scale, as most users would, and leaves the rest to the
-defaults. The tests make a few of the same calls.
+A call draws its dimension, diffusion, jumps, dates, terms, unknowns, domain, conditions, horizon,
+points, times, derivatives, varied params, strategy and goal. Some are made to take the paths that
+only long runs take: trials and frames, learning, and resuming from a checkpoint. Some bring a
+surrogate with a kink. With `--clock` each call gets a short `max_seconds` and a tolerance that it
+may not reach. With `--tolerance` it asks for 1% of its scale, as most users would, and leaves the
+rest to the defaults. The tests make a few of the same calls.
 """
 
 import argparse
@@ -28,6 +28,7 @@ from unittest import mock
 
 import numpy as np
 import torch
+from random_domains import SHAPES, WITH_LEAPS, as_steady, with_walls
 from random_problems import HIDDEN, RandomProblem, random_problem
 from report import table
 
@@ -118,7 +119,13 @@ def random_call(seed: int, goal: str = "drawn") -> Call:
     calendar = np.random.default_rng([seed, 4])
     dates = "" if hidden else calendar.choice(["", "events", "exercise"], p=[0.78, 0.13, 0.09])
     dates = "events" if dates and process == "jumps" else dates  # whose `Lu` has no closed form
-    case = random_problem(seed, is_polynomial, hidden, is_smooth=bool(process or dates))
+    walling = np.random.default_rng([seed, 6])
+    is_steady = walling.uniform() < 0.15 and not (hidden or dates)
+    has_walls = (
+        walling.uniform() < (0.5 if is_steady else 0.12) and not hidden and process != "roots"
+    )
+    is_smooth = bool(process or dates or has_walls or is_steady)
+    case = random_problem(seed, is_polynomial, hidden, is_smooth, is_steady)
     motion = rng.choice(["free", "euler", "domain"], p=[0.7, 0.15, 0.15])
     if process == "roots":
         case, motion = case.by_roots(later), "free"
@@ -126,13 +133,19 @@ def random_call(seed: int, goal: str = "drawn") -> Call:
     case = case.with_jumps(later) if process == "jumps" else case
     if dates:
         case = case.with_events(calendar) if dates == "events" else case.with_exercise(calendar)
-    case = case.in_a_domain(rng, float(hiding.choice([1, 1, 0.02]))) if motion == "domain" else case
+    if has_walls:
+        leaps = bool(process or dates == "events")
+        shape = str(walling.choice(WITH_LEAPS if leaps else SHAPES))
+        case, motion = with_walls(case, shape, walling, leaps), "domain"
+    elif motion == "domain":
+        case = case.in_a_domain(rng, float(hiding.choice([1, 1, 0.02])))
+    case = as_steady(case, walling) if is_steady else case
     case = case.as_system() if rng.uniform() < 0.2 else case
     x, t = case.points(int(rng.choice([1, 1, 3])), rng)
 
     course = str(rng.choice(COURSES, p=[0.3, 0.35, 0.1, 0.25]))
     names = ["auto", "auto", "guided"] + ["auto", "splitting"] * is_polynomial
-    is_plain = is_polynomial and motion != "domain" and not dates
+    is_plain = is_polynomial and motion != "domain" and not (dates or is_steady)
     names += ["plain", "importance", "resampling"] * is_plain
     names = ["auto"] if dates == "exercise" else names
     options: dict[str, Any] = {
@@ -141,7 +154,8 @@ def random_call(seed: int, goal: str = "drawn") -> Call:
         "trees": int(rng.choice([600, 2000, 5000])),
         "seed": seed,
     }
-    if process == "roots" or (process and motion != "free"):  # whose trees take many steps
+    has_many_steps = has_walls or (motion != "free" and bool(process or is_steady))
+    if process == "roots" or has_many_steps:
         options["trees"] = 600
     if process == "jumps" and course == "trials" and not is_polynomial:
         course = "usual"  # a long run's levels, in a short run's batches, would take minutes
@@ -163,6 +177,7 @@ def random_call(seed: int, goal: str = "drawn") -> Call:
     is_quick = course in ("usual", "resuming") or not (process or dates or "system" in case.label)
     if asking.uniform() < 0.2 and is_quick:  # each derivative costs several times the value
         names = [each for each in DERIVATIVES if each != "xx" or case.problem.dim <= 3]
+        names = [each for each in names if each != "t" or not is_steady]
         options["derivatives"] = [str(each) for each in asking.choice(names, 2, replace=False)]
         options["common"] = bool(asking.uniform() < 0.3)
     if goal == "clock":
@@ -282,11 +297,8 @@ def _rows(goal: str, seed: int) -> list[Row]:
     kinds += ["to a tolerance"] * ("atol" in call.options)
     kinds += ["in a domain"] * (call.case.problem.domain is not None)
     kinds += ["hidden feature"] * any(each in call.case.label for each in HIDDEN)
-    kinds += [
-        each
-        for each in ("jumps", "square root", "heston", "vary", "events", "exercise")
-        if each in call.label
-    ]
+    features = "jumps", "square root", "heston", "vary", "events", "exercise", "steady", "walls"
+    kinds += [each for each in features if each in call.label]
     kinds += ["no sample"] * bool(found.result and not found.result.trees)
     is_flagged = not found.checks["value"].reliable.all()
     is_false_alarm = goal == "tolerance" and call.case.is_benign and is_flagged

@@ -66,7 +66,8 @@ class RandomProblem(NamedTuple):
         """Random `x` around the start, and times in the first half of the horizon."""
         y = 0.5 * rng.standard_normal((count, self.problem.dim))
         y *= np.minimum(self.reach / np.linalg.norm(y, axis=1, keepdims=True), 1)
-        return self.position(y), self.problem.horizon * rng.uniform(0, 0.5, count)
+        span = self.problem.horizon if self.problem.horizon < math.inf else 0.0
+        return self.position(y), span * rng.uniform(0, 0.5, count)
 
     def position(self, y: np.ndarray) -> np.ndarray:
         """`x`, for a `y` that moves by about 1 over the horizon."""
@@ -112,6 +113,7 @@ class RandomProblem(NamedTuple):
         mean, deviation = unit * rng.normal(0, 0.4, old.dim), unit * rng.uniform(0, 0.7, old.dim)
         often = _log_uniform(rng, 0.2, 4) / old.horizon
         rate = str(rng.choice([f"{often!r}", f"{often / 100!r}", f"{often!r} * (1 + sin(z + t))"]))
+        rate = rate if params["b"] else rate.replace(" + t", "")
         w = np.array(params["w"])
         shift, spread = float(w @ mean), float(np.linalg.norm(w * deviation))
         after = f"exp(-(k * {spread!r})^2 / 2) * sin(phase + k * {shift!r})"
@@ -179,8 +181,15 @@ class RandomProblem(NamedTuple):
         """With a second unknown `v = 2 u`. The equation of each reads the value of the other."""
         old = self.problem
 
-        def both(entry: Any) -> dict[str, str] | None:
-            return None if entry is None else {"u": entry, "v": f"2 * ({entry})"}
+        def twice(entry: Any) -> Any:
+            if isinstance(entry, bp.Faces):
+                return bp.Faces([*map(twice, entry.low)], [*map(twice, entry.high)])
+            if isinstance(entry, bp.Flux):
+                return bp.Flux(twice(entry.value), entry.rate)
+            return entry if entry == "periodic" else f"2 * ({entry})"
+
+        def both(entry: Any) -> dict[str, Any] | None:
+            return None if entry is None else {"u": entry, "v": twice(entry)}
 
         def for_both(event: bp.Event | bp.Exercise) -> bp.Event | bp.Exercise:
             if isinstance(event, bp.Exercise):
@@ -303,12 +312,17 @@ def _motion(rng: np.random.Generator, dim: int, horizon: float) -> tuple[str, An
 
 
 def random_problem(
-    seed: int, is_polynomial: bool = True, hidden: str = "", is_smooth: bool = False
+    seed: int,
+    is_polynomial: bool = True,
+    hidden: str = "",
+    is_smooth: bool = False,
+    is_still: bool = False,
 ) -> RandomProblem:
     """The problem of this seed. Three in four are benign.
 
     With one of the `HIDDEN` payoffs it is linear, and few paths meet what carries much of `u`.
     One that `is_smooth` has no payoff and few dimensions, and can be given any other process.
+    In one that `is_still`, nothing depends on the time.
     """
     rng = np.random.default_rng(seed)
     dim, horizon = int(rng.choice([1, 1, 2, 3, 5, 10, 30])), _log_uniform(rng, 0.05, 5)
@@ -318,6 +332,7 @@ def random_problem(
     payoff = str(rng.choice(["none", "none", "call", "step", "exponential"]))
     payoff = "none" if is_smooth else payoff
     pulse = str(rng.choice(["none", "none", "none", "source", "rate"]))
+    pulse = "none" if is_still else pulse
     if payoff == "exponential":
         strike = rng.uniform(0.2, 0.5) if is_benign else rng.uniform(0.5, 2.5)
     else:
@@ -356,6 +371,8 @@ def random_problem(
         "solution": "smooth + payoff / 2",
         "slope": "A * k * cos(phase) + payoff_slope / 2",
     }
+    if is_still:
+        params |= {"b": 0.0, "A": params["A"].partition(" ")[0]}
     # Less `dv/dt + Lv` of the smooth part; the payoff's is 0.
     params |= {"speed": f"{ridge.speed!r} - {ridge.pull!r} * z", "variance": ridge.spread**2}
     f = "b * A * sin(phase) - speed * A * k * cos(phase) + variance / 2 * k^2 * A * sin(phase)"

@@ -53,9 +53,12 @@ class Edges:
         if boundary and not boundary.geometry.is_flat:
             self._find_outside(boundary.geometry)
 
+    def _is_wall(self, axis: int, side: int) -> bool:
+        return self._boundary is not None and self._axes[axis].walls[side]
+
     def sign(self, axis: int, side: int) -> float:
         """About the factor by which a ghost follows its mirror image, as `padded` last had it."""
-        if axis in self._periodic or not self._axes[axis].walls[side]:
+        if axis in self._periodic or not self._is_wall(axis, side):
             return float(axis not in self._periodic)
         return float(self._known[axis, side, 1][1].factor.mean())
 
@@ -99,7 +102,7 @@ class Edges:
             if axis in self._periodic:
                 ends = [u[-layers:], u[:layers]]
             else:
-                for side in (side for side in (0, 1) if self._axes[axis].walls[side]):
+                for side in (side for side in (0, 1) if self._is_wall(axis, side)):
                     ends[side] = self._at_face(t, axis, side, layers).of(ends[side])
             u = np.concatenate([ends[0], u, ends[1]]).swapaxes(0, axis)
         return u

@@ -26,6 +26,7 @@ def test_the_calls_cover_every_feature():
     features = ("system", "box", "frozen", "geometric", "'gradient': True", "3 points", *COURSES)
     features += ("needle", "far step", "small", "kinked", "general network")
     features += ("jumps", "square root", "vary", "events", "exercise", "derivatives")
+    features += ("steady", "walls")
     strategies = ("auto", "guided", "splitting", "plain", "importance", "resampling")
     assert not [word for word in (*features, *strategies) if word not in labels]
 

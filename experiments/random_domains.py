@@ -1,0 +1,101 @@
+"""Random sets, conditions and steady states for the smooth problems of `random_problems`.
+
+Every condition has the data that the manufactured solution gives it.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from random_problems import RandomProblem
+
+import bptorch as bp
+
+SHAPES = ("faces", "periodic", "flux on a ball", "corner", "hole", "union", "level set")
+#: Those with which a path may also leap, since the solution is continued beyond them.
+WITH_LEAPS = ("corner", "hole", "union", "level set")
+
+
+def with_walls(
+    case: RandomProblem, shape: str, rng: np.random.Generator, leaps: bool
+) -> RandomProblem:
+    """In a domain of this shape. Geometric motion has only faces."""
+    shape = "faces" if case.is_geometric else shape
+    if shape in ("faces", "periodic"):
+        domain, boundary, reach = _box(case, shape == "periodic", rng, leaps)
+    else:
+        domain, normal, reach = _curved(case, shape, rng)
+        has_flux = shape == "flux on a ball" or (normal and not leaps and rng.uniform() < 0.4)
+        boundary = _flux(f"dot({normal}, slopes)", rng) if has_flux else case.problem.exact
+    params = {**(case.problem.params or {}), "slopes": "scale * slope * w / dx"}
+    problem = dataclasses.replace(case.problem, domain=domain, boundary=boundary, params=params)
+    return case._replace(problem=problem, label=f"walls: {shape}, {case.label}", reach=0.99 * reach)
+
+
+def _flux(outwards: str, rng: np.random.Generator) -> bp.Flux:
+    size = f"{rng.uniform(0.3, 5)!r} / L"
+    rate = str(rng.choice(["0", size, f"{size} * (1 + sin(z) / 2)"]))
+    return bp.Flux(f"{outwards} + {rate} * scale * solution", rate)
+
+
+def _box(
+    case: RandomProblem, is_periodic: bool, rng: np.random.Generator, leaps: bool
+) -> tuple[bp.Box, bp.Faces, float]:
+    dim = case.problem.dim
+    sides = rng.uniform(0.7, 2, (2, dim))
+    sides[:, 1:][rng.uniform(size=(2, dim - 1)) > 2 / dim] = math.inf
+    low, high = case.position(sides * [[-1], [1]]).tolist()
+
+    def condition(sign: str, k: int) -> Any:
+        is_held = leaps or rng.uniform() < 0.35
+        return case.problem.exact if is_held else _flux(f"{sign}slopes[{k}]", rng)
+
+    lows, highs = ([condition(sign, k) for k in range(dim)] for sign in ("-", ""))
+    if is_periodic:  # one whole wave, in the coordinate along which it is shortest
+        k = int(np.abs((case.problem.params or {})["w"]).argmax())
+        sides[0, k], lows[k], highs[k] = 0.5, "periodic", "periodic"
+        low[k], high[k] = "-L / 2", f"-L / 2 + 2 * pi * L / (k * abs(w[{k}]))"
+    return bp.Box(low, high), bp.Faces(lows, highs), float(sides.min())
+
+
+def _curved(
+    case: RandomProblem, shape: str, rng: np.random.Generator
+) -> tuple[Any, str | None, float]:
+    """The domain, a formula for its normal if there is one, and its clear distance from 0."""
+    dim, L = case.problem.dim, case.length
+    radius, near = math.sqrt(dim) * rng.uniform(1.2, 1.8), rng.uniform(0.3, 0.6)
+    ball, first = bp.Ball(L * radius), np.eye(dim)[0]
+    if shape == "corner":
+        return (
+            bp.Box(-1.5 * L, 1.5 * L) - bp.Box(np.where(np.arange(dim) < 2, near * L, -math.inf)),
+            None,
+            near,
+        )
+    if shape == "hole":
+        centre = L * (near + 0.25) * first
+        return ball - bp.Ball(L * 0.25, centre), None, near
+    if shape == "union":
+        return (
+            bp.Ball(L * radius * 0.7) | bp.Ball(L * radius * 0.5, L * radius * 0.8 * first),
+            None,
+            0.7 * radius,
+        )
+    if shape == "level set":
+        axes = radius * rng.uniform(0.6, 1.2, dim)
+        weights = (1 / (L * axes) ** 2).tolist()
+        normal = f"{weights} * x / norm({weights} * x)"
+        return bp.LevelSet(f"sum({weights} * x^2) - 1"), normal, float(axes.min())
+    return ball, "x / norm(x)", radius
+
+
+def as_steady(case: RandomProblem, rng: np.random.Generator) -> RandomProblem:
+    """From a `g` that is off, with a discount unless the whole boundary has values."""
+    old = case.problem
+    is_held = isinstance(old.boundary, str) and old.dim == 1 or "ball," in case.label
+    rate = 0.0 if is_held and rng.uniform() < 0.5 else rng.uniform(1.5, 4) / old.horizon
+    f = f"{old.nonlinearity} - {rate!r} * (u - scale * solution)"
+    problem = dataclasses.replace(
+        old, horizon=math.inf, nonlinearity=f, terminal="0.5 * scale * solution"
+    )
+    return case._replace(problem=problem, label=f"steady, {case.label}")

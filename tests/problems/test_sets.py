@@ -1,0 +1,103 @@
+"""Sets and level sets."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from helpers import assert_close, trusted
+
+import bptorch as bp
+
+HEAT = bp.Brownian(math.sqrt(2))
+L = bp.Box(-1, 1) - bp.Box(0, 1)
+TOUCHING = bp.Box([-1, -1], [1, 0]) | bp.Box([-1, 0], [0, 1])
+ELLIPSE = bp.LevelSet("x[0]^2 + 4 * x[1]^2 - 1")
+
+
+def exit_time(domain, dim=2):
+    return bp.Problem(dim, math.inf, HEAT, 1, 0, domain=domain)
+
+
+@pytest.mark.parametrize(
+    ("domain", "is_inside"),
+    [
+        (L, lambda a, b: (np.maximum(abs(a), abs(b)) < 1) & ((a < 0) | (b < 0))),
+        (TOUCHING, lambda a, b: (np.maximum(abs(a), abs(b)) < 1) & ((a < 0) | (b < 0))),
+        (bp.Ball(1.4) - bp.Ball(0.5), lambda a, b: abs(np.hypot(a, b) - 0.95) < 0.45),
+        (ELLIPSE & bp.Box(low=0), lambda a, b: (a * a + 4 * b * b < 1) & (a > 0) & (b > 0)),
+        (
+            bp.Box(-1, 1) - (bp.Ball(0.8) - bp.Box(low=[0, "-inf"])),
+            lambda a, b: (np.maximum(abs(a), abs(b)) < 1) & ((np.hypot(a, b) > 0.8) | (a > 0)),
+        ),
+        (
+            bp.LevelSet(lambda x: x.square().sum(1) - 1) | bp.Ball(0.3, 1),
+            lambda a, b: (np.hypot(a, b) < 1) | (np.hypot(a - 1, b - 1) < 0.3),
+        ),
+    ],
+)
+def test_contains(domain, is_inside):
+    x = np.random.default_rng(0).uniform(-1.5, 1.5, (20, 50, 2))
+    assert (domain.contains(x) == is_inside(x[..., 0], x[..., 1])).all()
+    assert domain.contains(torch.from_numpy(x)).dtype == torch.bool
+
+
+def test_the_boundary_belongs_to_a_set_but_no_sliver_does():
+    assert L.contains([[0, 0.5], [0, 1], [-1, -1], [0.5, 1], [1, 1]]).tolist() == [1, 1, 1, 0, 0]
+    assert bp.Ball("R").contains([[1, 1], [2, 1]], {"R": 2}).tolist() == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("domain", "x", "exact"),
+    [
+        (TOUCHING, [-0.5, -0.5], 0.13105),
+        (ELLIPSE, [0.2, 0.1], 0.092),  # (1 - x^2 - 4 y^2) / 10
+        (bp.Ball(2) - bp.Ball(0.5), [1.0, 0], 0.75 - 3.75 / 8),
+    ],
+    ids=["touching boxes", "ellipse", "ring"],
+)
+def test_the_mean_time_to_leave(domain, x, exact):
+    result = trusted(exit_time(domain), x, trees=12_000, seed=1)
+    assert_close(result.value, result.stderr, exact, 0.02 * exact, result.bias)
+    assert result.bias < 0.04 * exact
+
+
+@pytest.mark.parametrize("boundary", [0, "reflecting"])
+def test_no_path_passes_through_a_thin_wall(boundary):
+    domain = bp.Box(-1, 1) - bp.Box([-1e-3, -2], [1e-3, 2])
+    problem = bp.Problem(2, 0.1, HEAT, 0, "x[0] > 0", domain=domain, boundary=boundary)
+    with pytest.warns(bp.ReliabilityWarning):
+        assert bp.estimate(problem, [-0.1, 0], trees=500, seed=1).value == 0
+
+
+def test_a_point_outside_is_refused_and_one_on_the_boundary_is_exact():
+    with pytest.raises(bp.ProblemError, match=r"index \[1\].* outside the domain"):
+        bp.estimate(exit_time(L), [[-0.5, 0.5], [0.5, 0.5]])
+    result = bp.estimate(exit_time(ELLIPSE).replace(boundary=2), [1.0, 0], trees=100, seed=1)
+    assert result.value == 2 and result.stderr == 0
+
+
+@pytest.mark.filterwarnings("ignore::bptorch.ReliabilityWarning")
+def test_a_map_leaves_the_outside_blank():
+    line = np.linspace(-0.9, 0.9, 6)
+    x = np.stack(np.meshgrid(line, line), -1).reshape(-1, 2)
+    result = bp.estimate(exit_time(L), x[L.contains(x)], trees=16, seed=1)
+    (image,) = bp.plot(result).axes[0].collections
+    assert (image.get_array().mask.ravel() == ~L.contains(x)).all()
+
+
+@pytest.mark.parametrize(
+    ("domain", "message"),
+    [
+        (bp.Ball(1) - bp.Ball(2), "No point was found inside"),
+        (bp.Box(0, 1) & bp.Box(2, 3), "No point was found inside"),
+        (bp.LevelSet("norm2(x) + 1"), "No point was found inside"),
+        (bp.LevelSet("norm2(x) < 1"), "no comparison"),
+        (bp.LevelSet("norm2(x) - t"), "must be fixed"),
+        (bp.LevelSet("x"), "must be a scalar"),
+        ({"kind": "union", "of": [{"kind": "ball", "radius": 1}]}, "two domains or more"),
+    ],
+)
+def test_a_bad_set_is_refused(domain, message):
+    with pytest.raises(bp.ProblemError, match=message):
+        bp.load("l_shape", horizon=1, domain=domain)
