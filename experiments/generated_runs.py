@@ -16,6 +16,7 @@ import dataclasses
 import functools
 import itertools
 import multiprocessing
+import re
 import sys
 import tempfile
 import time
@@ -108,8 +109,8 @@ class Kinked(NamedTuple):
         return "kinked"
 
 
-def random_call(seed: int, goal: str = "drawn") -> Call:
-    """The call of this seed."""
+def random_call(seed: int, goal: str = "drawn", seconds: float = 10.0) -> Call:
+    """The call of this seed. One to a tolerance has so many `seconds`."""
     rng = np.random.default_rng([seed, 1])
     is_polynomial = rng.uniform() < 0.65
     hiding = np.random.default_rng([seed, 2])
@@ -169,7 +170,7 @@ def random_call(seed: int, goal: str = "drawn") -> Call:
     if dates == "exercise":  # a tolerance would call for a full training
         options, course = {"gradient": options["gradient"], "trees": 600, "seed": seed}, "usual"
     if goal == "tolerance":
-        options = {"gradient": False, "atol": 1e-2 * size, "max_seconds": 10.0, "seed": seed}
+        options = {"gradient": False, "atol": 1e-2 * size, "max_seconds": seconds, "seed": seed}
         course = "usual"
     if later.uniform() < 0.1 and "surrogate" not in options and not hidden and dates != "exercise":
         options["vary"] = {"scale": [size * factor for factor in FACTORS]}
@@ -282,9 +283,9 @@ class Row(NamedTuple):
     overrun: float
 
 
-def _rows(goal: str, seed: int) -> list[Row]:
+def _rows(goal: str, seconds: float, seed: int) -> list[Row]:
     torch.set_num_threads(1)
-    call = random_call(seed, goal)
+    call = random_call(seed, goal, seconds)
     try:
         found = outcome(call)
     except Exception as error:
@@ -330,17 +331,20 @@ def main() -> None:
     """Make the calls on all cores, and print a row for each kind."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--calls", type=int, default=300)
-    parser.add_argument("--only", default="", help="a word that the call's label must have")
+    parser.add_argument("--only", default="", help="a pattern that the call's label must have")
+    parser.add_argument("--seconds", type=float, default=10.0, help="of a call to a tolerance")
     parser.add_argument("--workers", type=int, help="by default one for each core")
     parser.add_argument("--first-seed", type=int, default=1_000_000)
     for goal in ("clock", "tolerance"):
         parser.add_argument(f"--{goal}", action="store_const", dest="goal", const=goal)
     options = parser.parse_args()
     every = itertools.count(options.first_seed)
-    chosen = (s for s in every if not options.only or options.only in random_call(s).label)
+    chosen = (s for s in every if re.search(options.only, options.only and random_call(s).label))
     seeds = list(itertools.islice(chosen, options.calls))
     with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
-        of_calls = pool.map(functools.partial(_rows, options.goal or "drawn"), seeds)
+        of_calls = pool.map(
+            functools.partial(_rows, options.goal or "drawn", options.seconds), seeds
+        )
         rows = [row for own in of_calls for row in own]
     kinds = dict.fromkeys(kind for row in rows for kind in row.kinds)
     header = ["Runs", "Calls", "Reliable", "Covered", f"Off by {FAR} errors", "Benign flagged"]

@@ -22,6 +22,7 @@ def with_walls(
 ) -> RandomProblem:
     """In a domain of this shape. Geometric motion has only faces."""
     shape = "faces" if case.is_geometric else shape
+    boundary: Any
     if shape in ("faces", "periodic"):
         domain, boundary, reach = _box(case, shape == "periodic", rng, leaps)
     else:

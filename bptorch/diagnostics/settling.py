@@ -41,6 +41,8 @@ FIRST_LEG, GROWTH = 2.0**-14, 4.0
 EXPONENT, DRIFT_OF_SLOPE = 1.5, 0.5
 LONGEST_PUSH = 3.0  # of a leg's drift `f_Du`, over its noise
 MOST_LEGS, MOST_STEPS, ENDLESS = 400, 2**13, 1e15
+NEARLY_THERE = 0.1  # the memory at which `c` is a good start for a network
+LEVELS = 17  # between `c` and a surrogate's mean, at which the stability is tried
 NUDGE = 1e-3  # of `c` at first, which may be a level that is steady but not stable
 
 
@@ -58,7 +60,7 @@ class _Leg(NamedTuple):
 
     Attributes:
         jacobian: its row of `f_u - kappa`.
-        rate: of `c`.
+        loss, rate: `kappa`, and `c'`.
         gain: the size of what a path collects in unit time.
         excess: above 1, the leg was too long.
     """
@@ -68,6 +70,7 @@ class _Leg(NamedTuple):
     weights: Tensor
     slopes: _Slopes
     jacobian: np.ndarray
+    loss: float
     rate: float
     gain: float
     excess: float
@@ -75,29 +78,49 @@ class _Leg(NamedTuple):
 
 def with_long_horizon(model: Model, points: Points, surrogates: Sequence[Surrogate]) -> Model:
     """The model of a steady state, with the horizon that suits these points."""
-    surrogates = surrogates if all(v.is_learned for v in surrogates) else ()
-    aim, clouds = OF_SURROGATE if surrogates else OF_G, _Clouds(model, points, surrogates)
-    M, time, life, peak, H = np.eye(len(model.equations)), 0.0, 0.0, 0.0, FIRST_LEG
     with torch.no_grad(), np.errstate(all="ignore"):
-        for _ in range(MOST_LEGS):
-            if clouds.steps > MOST_STEPS or not np.abs([*M.flat, *clouds.c, H]).max() < ENDLESS:
-                break
-            change, excess = clouds.advance(H, M)
-            if change is not None:
-                time, life, M = time + H, life + H * min(_norm(M + change @ M) / 2, 1), change @ M
-                remembered = np.abs(M) @ clouds.sizes(time / -math.log(aim))
-                peak = np.maximum(peak, remembered)
-                memory = max(_norm(M), *np.nan_to_num(remembered / peak / math.e))
-                if memory <= aim:
-                    life = max(life, time / -math.log(memory))
-                    steady = (
-                        Steady(life, memory, ())
-                        if surrogates
-                        else Steady(life, 0.0, tuple(2 * remembered))
-                    )
-                    return model.with_horizon(2 ** (math.ceil(8 * math.log2(time)) / 8), steady)
-            H = min(H * min(max(0.7 / (excess + 1e-9), 1 / GROWTH), GROWTH), max(clouds.longest))
+        is_learned = bool(surrogates) and all(v.is_learned for v in surrogates)
+        if is_learned and all(v.is_marched for v in surrogates):
+            return _forgetting(model, _Clouds(model, points, surrogates), OF_SURROGATE)
+        clouds = _Clouds(model, points, ())
+        from_g = _forgetting(model, clouds, OF_G)
+        if surrogates:
+            clouds.require_same_state(surrogates)
+        return (
+            _forgetting(model, _Clouds(model, points, surrogates), OF_SURROGATE)
+            if is_learned
+            else from_g
+        )
+
+
+def _forgetting(model: Model, clouds: "_Clouds", aim: float) -> Model:
+    """Follow the clouds until their memory is down to the aim."""
+    M, time, life, peak, H = np.eye(len(model.equations)), 0.0, 0.0, 0.0, FIRST_LEG
+    levels = clouds.c
+    for _ in range(MOST_LEGS):
+        if clouds.steps > MOST_STEPS or not np.abs([*M.flat, *clouds.c, H]).max() < ENDLESS:
+            break
+        change, excess = clouds.advance(H, M)
+        if change is not None:
+            levels = clouds.c if _norm(M) > NEARLY_THERE else levels
+            time, life, M = time + H, life + H * min(_norm(M + change @ M) / 2, 1), change @ M
+            remembered = np.abs(M) @ clouds.sizes(time / -math.log(aim))
+            peak = np.maximum(peak, remembered)
+            memory = float(max(_norm(M), *np.nan_to_num(remembered / peak / math.e)))
+            if memory <= aim:
+                steady = Steady(float(max(life, time / -math.log(memory))), tuple(levels.tolist()))
+                if aim == OF_G:
+                    steady = steady._replace(tails=tuple((2 * remembered).tolist()))
+                else:
+                    steady = steady._replace(memory=memory)
+                return model.with_horizon(2 ** (math.ceil(8 * math.log2(time)) / 8), steady)
+        H = min(H * _factor(excess), max(clouds.longest))
     raise _refusal(_norm(M), clouds.steps)
+
+
+def _factor(excess: float) -> float:
+    """On the length of a leg."""
+    return min(max(0.7 / (excess + 1e-9), 1 / GROWTH), GROWTH)
 
 
 def _norm(M: np.ndarray) -> float:
@@ -139,12 +162,7 @@ class _Clouds:
     def advance(self, H: float, M: np.ndarray) -> tuple[np.ndarray | None, float]:
         """The factor on `M` over this time, or `None` if it is too long; and by how much it is."""
         legs = [self._leg(k, min(H, self.longest[k])) for k in self._model.unknowns]
-        self.longest = [
-            e.h * min(max(0.7 / (e.excess + 1e-9), 1 / GROWTH), GROWTH)
-            if e.h < H or e.excess
-            else GROWTH * H
-            for e in legs
-        ]
+        self.longest = [each.h * _factor(each.excess) for each in legs]
         if not all(each.excess <= 1 for each in legs):
             return None, 0.0
 
@@ -167,9 +185,23 @@ class _Clouds:
         excess = float(np.nan_to_num(excesses, nan=math.inf).max())
         if excess > 1:
             return None, excess
+        self._losses = [each.loss for each in legs]
         self.c, self._gains = c, np.array([each.gain for each in legs])
         self._x = [each.x[_resampled(each.weights, self._noise)] for each in legs]
         return change, excess
+
+    def require_same_state(self, surrogates: Sequence[Surrogate]) -> None:
+        """Refuse surrogates that an unstable level parts from where `g` has led."""
+        pairs = zip(surrogates, self._x, strict=True)
+        means = np.array([float(v.value(0 * x[:, 0], x).mean()) for v, x in pairs])
+        for c in np.linspace(self.c, means, LEVELS):
+            rows = [self._slopes(k, x, c).f_u.mean(0).cpu().numpy() for k, x in enumerate(self._x)]
+            J = np.nan_to_num(np.stack(rows)) - np.diag(self._losses)
+            if np.linalg.eigvals(J).real.max() > 0:
+                raise ProblemError(
+                    "The surrogate is near another steady state than the one that g leads to, or "
+                    "near one that is not stable. Give a closer surrogate, or another g."
+                )
 
     def sizes(self, life: float) -> np.ndarray:
         """About `|u| + |g|` on each cloud, where paths have this life before them."""
@@ -211,7 +243,17 @@ class _Clouds:
         rate = float((slopes.f + inflow).mean()) - loss / h * self.c[unknown]
         gain = float((slopes.f - (slopes.f_u * slopes.u).sum(1)).abs().mean() + inflow.abs().mean())
         excess = max(abs(loss) / EXPONENT, theta * h / LONGEST_PUSH**2)
-        return _Leg(h, path.position, weights / weights.sum(), slopes, jacobian, rate, gain, excess)
+        return _Leg(
+            h,
+            path.position,
+            weights / weights.sum(),
+            slopes,
+            jacobian,
+            loss / h,
+            rate,
+            gain,
+            excess,
+        )
 
     def _slopes(self, unknown: int, x: Tensor, c: np.ndarray) -> _Slopes:
         """Those that autograd cannot find are 0."""

@@ -181,7 +181,7 @@ class Preparation:
         is_unresolved = bool(self.surrogates) and not plan.strategy.resolves_defect()
         of_defect = is_unresolved * MOST_RATIO / (1 - MOST_RATIO)
         of_levels = plan.strategy.unresolved_bias(self.survey)
-        _, memory, tails = self.model.steady or Steady()
+        *_, memory, tails = self.model.steady or Steady()
         return Unresolved(of_levels, of_steps, short, of_defect, memory, np.array(tails or 0.0))
 
     def job(self, plan: Plan) -> Job:

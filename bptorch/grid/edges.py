@@ -41,11 +41,12 @@ class Edges:
 
     Attributes:
         outside: the flat indices of the nodes that lie beyond a curved wall.
+        periodic: those axes.
     """
 
     def __init__(self, axes: Sequence[Axis], boundary: Boundary | None, like: Tensor) -> None:
         self._axes, self._like, self._boundary = axes, like, boundary
-        self._periodic = boundary.periodic if boundary else ()
+        self.periodic = boundary.periodic if boundary else ()
         conditions = boundary.conditions if boundary else ()
         self._reads_t = any(f.reads_t for c in conditions for f in (c.value, c.rate) if f)
         self._known: dict[Hashable, tuple[float, Ghosts]] = {}
@@ -58,8 +59,8 @@ class Edges:
 
     def sign(self, axis: int, side: int) -> float:
         """About the factor by which a ghost follows its mirror image, as `padded` last had it."""
-        if axis in self._periodic or not self._is_wall(axis, side):
-            return float(axis not in self._periodic)
+        if axis in self.periodic or not self._is_wall(axis, side):
+            return 1.0
         return float(self._known[axis, side, 1][1].factor.mean())
 
     def size_of_data(self) -> float:
@@ -77,7 +78,7 @@ class Edges:
         cells = self._axes[axis].cells
         nodes, factors, end = np.arange(cells), np.ones(cells), -side
         neighbours = (nodes + 2 * side - 1) % cells
-        if axis not in self._periodic:
+        if axis not in self.periodic:
             neighbours[end], factors[end] = nodes[end], self.sign(axis, side)
         return sparse.csr_array((factors, (nodes, neighbours)), shape=(cells, cells))
 
@@ -99,7 +100,7 @@ class Edges:
         for axis in range(u.ndim):
             u = u.swapaxes(0, axis)
             ends = [u[:layers][::-1], u[-layers:][::-1]]
-            if axis in self._periodic:
+            if axis in self.periodic:
                 ends = [u[-layers:], u[:layers]]
             else:
                 for side in (side for side in (0, 1) if self._is_wall(axis, side)):

@@ -138,15 +138,32 @@ class Scheme:
         count, axes = len(self.edges), range(len(self.shape))
         blocks = np.moveaxis(frozen.reaction, (0, 1), (-2, -1))
         of_reaction = _bands_of_blocks(np.eye(count) - s * blocks)
-        of_axes = [[self._bands(frozen, k, i, s) for i in axes] for k in range(count)]
+        of_axes = [[self._along_axis(frozen, k, i, s) for i in axes] for k in range(count)]
 
         def solve(R: np.ndarray) -> np.ndarray:
             R = _solved(of_reaction, R, 0)
             for k, i in itertools.product(range(count), axes):
-                R[k] = _solved(of_axes[k][i], R[k], i)
+                R[k] = of_axes[k][i](R[k])
             return R
 
         return solve
+
+    def _along_axis(
+        self, frozen: Linearisation, unknown: int, axis: int, s: float
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """One factor. A periodic line is closed by the formula of Sherman and Morrison."""
+        solve = functools.partial(_solved, self._bands(frozen, unknown, axis, s), axis=axis)
+        if axis not in self.edges[unknown].periodic:
+            return solve
+
+        def across_seam(u: np.ndarray) -> np.ndarray:
+            return np.asarray(_part(u, axis, 0, 1) - _part(u, axis, -1, None))
+
+        (below, above), w = self.couplings(frozen, unknown, axis), np.zeros(self.shape)
+        _part(w, axis, 0, 1)[...] = s * _part(below, axis, 0, 1)
+        _part(w, axis, -1, None)[...] = -s * _part(above, axis, -1, None)
+        z = solve(w)
+        return lambda R: (y := solve(R)) - z * across_seam(y) / (1 + across_seam(z))
 
     def couplings(
         self, frozen: Linearisation, unknown: int, axis: int

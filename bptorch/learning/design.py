@@ -14,7 +14,7 @@ from bptorch.learning import base, constants
 from bptorch.learning.general import Scales
 from bptorch.learning.network import Design, Network, standardised
 from bptorch.paths.kernel import Kernel
-from bptorch.problems.model import Model
+from bptorch.problems.model import FOREVER, Model
 from bptorch.problems.points import Points
 from bptorch.problems.terms import Place
 from bptorch.strategies.pathwise import smoothness_of_g
@@ -92,6 +92,7 @@ def outline(kernel: Kernel, unknown: int, start: Points) -> Outline:
     is_plain = is_continuous and equation.boundary is None and slope > 0
     size = (slope if is_plain else max(slope, scale)) / math.sqrt(model.dim)
     level = float((g if b is None else b.unchecked(t, x).expand(len(x))).cpu().median())
+    level = model.steady.levels[unknown] if model.steady else level
     scales = Scales(model.horizon_of_networks, is_logarithmic, centre, spread, level, size, widths)
     terminal = b or (equation.terminal if is_continuous else None)
     share = max(constants.SHARE_OF_VALUE, 1 / model.dim) if is_plain else model.dim
@@ -110,7 +111,7 @@ def _may_jump(model: Model, unknown: int, ends: Tensor) -> bool:
 
 
 def small_network(found: Outline, normals: Normals) -> Network:
-    """One that is its base."""
+    """One that is its base. For a steady state, that is moved to the level that `g` leads to."""
     (t, x), end, b, scales = found.place, found.end, found.base, found.scales
     linear, quadratic, nothing = found.forms.linear, found.forms.quadratic, x.new_zeros(0)
     design = Design(
@@ -132,6 +133,9 @@ def small_network(found: Outline, normals: Normals) -> Network:
     for W, bias in network.weights(network.theta.data).layers[:-1]:
         W.copy_(normals(len(W), W.shape[1]) / math.sqrt(len(W)))
         bias.copy_(normals(1, len(bias))[0] / 4)
+    if scales.horizon == FOREVER:
+        gap = scales.level - (0.0 if b is None else b.unchecked(t, x).median())
+        network.weights(network.theta.data).layers[-1][1][0] = gap / found.scale
     return network
 
 

@@ -48,6 +48,8 @@ class Spline(nn.Module, KnownGenerator):
         table: `(times, *grid with its layers)`, the coefficients of `v - level`.
     """
 
+    is_marched = True
+
     def __init__(self, design: Layout, times: Tensor, table: Tensor) -> None:
         super().__init__()
         self.design = design

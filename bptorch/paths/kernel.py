@@ -365,6 +365,14 @@ class Kernel:
         return TermValue(end, coefficient, term.directions(place, birthplace))
 
 
+def share_of_steps(model: Model) -> float:
+    """Of a move's overhead, the part that doubles with its steps. That of a burst does not."""
+    if model.geometry is None:
+        return 1.0
+    of_steps = 2 * model.steps_in_a_move() / STEPS_FOR_A_MOVE
+    return of_steps / (of_steps + 1 + 2 * model.absorbs)
+
+
 def _segment(
     unknown: int, start: Points, duration: Tensor, move: Move, with_weight: bool
 ) -> Segment:

@@ -246,8 +246,14 @@ def squares(rows: Tensor) -> Tensor:
     return (rows * rows).sum(1)
 
 
+def unit(rows: Tensor) -> Tensor:
+    """Their directions; for a row of zeros, any."""
+    rows = rows + (squares(rows) == 0)[:, None]
+    return rows * squares(rows).rsqrt()[:, None]
+
+
 class CurvedGeometry(Geometry):
-    """A set with one face, which is known by its `gap` and by the direction `outwards`."""
+    """A set with one face, which is known by its `gap`."""
 
     is_flat = False
     #: The largest of its lengths and distances from 0.
@@ -260,8 +266,8 @@ class CurvedGeometry(Geometry):
         """`(n,)`."""
 
     @abstractmethod
-    def outwards(self, x: Tensor) -> Tensor:
-        """`(n, d)`, of any length."""
+    def with_direction(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """That, and `(n, d)`: the direction outwards, of any length."""
 
     def gaps(self, x: Tensor) -> Tensor:
         gap = self.gap(x)
@@ -276,20 +282,18 @@ class CurvedGeometry(Geometry):
         return torch.zeros(len(x), dtype=torch.long, device=x.device)
 
     def normal(self, face: Tensor, x: Tensor) -> Tensor:
-        """Where no point of the face is the nearest, any."""
-        direction = self.outwards(x)
-        direction = direction + (squares(direction) == 0)[:, None]
-        return direction * -squares(direction).rsqrt()[:, None]
+        return -unit(self.with_direction(x)[1])
 
     def clamp(self, x: Tensor) -> Tensor:
         (rows,) = self.is_on_boundary(x).nonzero(as_tuple=True)
         return x.index_copy(0, rows, self.onto(rows, x[rows])) if len(rows) else x
 
     def fold(self, x: Tensor, start: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
-        (rows,) = (self.gap(x) < 0).nonzero(as_tuple=True)
+        gap, outwards = self.with_direction(x)
+        (rows,) = (gap < 0).nonzero(as_tuple=True)
         if not len(rows):
             return x, None
-        mirrored = 2 * self.onto(rows, x[rows]) - x[rows]
+        mirrored = x[rows] + 2 * gap[rows, None].clamp_min(-self.size) * unit(outwards[rows])
         return x.index_copy(0, rows, self.clamp(mirrored)), None
 
     def rounding(self, like: Tensor) -> Tensor:
@@ -308,11 +312,12 @@ class BallGeometry(CurvedGeometry):
         self.bounds = np.stack([centre - radius, centre + radius])
         self.size = radius + float(np.linalg.norm(centre))
 
-    def outwards(self, x: Tensor) -> Tensor:
-        return x - self._centre.to(x)
-
     def gap(self, x: Tensor) -> Tensor:
-        return self._radius - squares(self.outwards(x)).clamp_min(torch.finfo(x.dtype).tiny).sqrt()
+        return self.with_direction(x)[0]
+
+    def with_direction(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        offset = x - self._centre.to(x)
+        return self._radius - squares(offset).clamp_min(torch.finfo(x.dtype).tiny).sqrt(), offset
 
     def onto(self, face: Tensor, x: Tensor) -> Tensor:
         # A little short, so that no rounding puts it outside.

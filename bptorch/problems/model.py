@@ -298,11 +298,13 @@ class Steady(NamedTuple):
 
     Attributes:
         life: the mean time until a path ends, at the boundary or by its discount.
+        levels: about the mean of each unknown, along the paths.
         memory: the share of a learned surrogate's error that the horizon leaves uncorrected.
         tails: without one, a bound for each unknown on what it leaves out.
     """
 
     life: float = math.inf
+    levels: tuple[float, ...] = ()
     memory: float = 0.0
     tails: tuple[float, ...] = ()
 

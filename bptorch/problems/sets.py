@@ -20,7 +20,7 @@ from torch import Tensor
 from bptorch.errors import ProblemError
 from bptorch.expressions.calculus import gradient, tracking
 from bptorch.expressions.function import Function
-from bptorch.problems.geometry import BoxGeometry, CurvedGeometry, Numbers, squares
+from bptorch.problems.geometry import BoxGeometry, CurvedGeometry, Numbers, squares, unit
 
 MOST_PIECES = 512
 FAR = 1e15  # a distance that stands for any larger one
@@ -40,8 +40,8 @@ class Solid(ABC):
         """`(n,)`. It need be right only near the surface."""
 
     @abstractmethod
-    def outwards(self, x: Tensor) -> Tensor:
-        """`(n, d)`: the gradient of the distance, or any positive multiple."""
+    def with_direction(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """That, and `(n, d)`: its gradient, or any positive multiple."""
 
     @abstractmethod
     def as_data(self) -> Any:
@@ -70,11 +70,11 @@ class Block(Solid):
         outside = squares(excess.clamp_min(0)).clamp_min(torch.finfo(x.dtype).tiny).sqrt()
         return outside.where(largest > 0, largest) - self.radius
 
-    def outwards(self, x: Tensor) -> Tensor:
+    def with_direction(self, x: Tensor) -> tuple[Tensor, Tensor]:
         excess, (low, high) = self._excess(x), self._sides.to(x)
         largest = excess.amax(1, keepdim=True)
         lengths = excess.clamp_min(0).where(largest > 0, (excess == largest).to(x))
-        return lengths.where(x - high > low - x, -lengths)
+        return self.distance(x), lengths.where(x - high > low - x, -lengths)
 
     def as_data(self) -> Any:
         return [list(map(repr, side.tolist())) for side in (self.low, self.high)]
@@ -92,10 +92,11 @@ class Sphere(Solid):
         self.size = radius + float(np.linalg.norm(centre))
 
     def distance(self, x: Tensor) -> Tensor:
-        return squares(self.outwards(x)).clamp_min(torch.finfo(x.dtype).tiny).sqrt() - self.radius
+        return self.with_direction(x)[0]
 
-    def outwards(self, x: Tensor) -> Tensor:
-        return x - self.centre.to(x)
+    def with_direction(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        offset = x - self.centre.to(x)
+        return squares(offset).clamp_min(torch.finfo(x.dtype).tiny).sqrt() - self.radius, offset
 
     def as_data(self) -> Any:
         return [self.radius, self.centre.values.tolist()]
@@ -118,14 +119,14 @@ class Level(Solid):
         return phi.detach().to(x), slope.to(x).nan_to_num(0.0, 0.0, 0.0)
 
     def distance(self, x: Tensor) -> Tensor:
+        return self.with_direction(x)[0]
+
+    def with_direction(self, x: Tensor) -> tuple[Tensor, Tensor]:
         phi, slope = self._jet(x)
         if x.requires_grad:
             phi = phi + (slope * (x - x.detach())).sum(1)
         length = squares(slope).sqrt().clamp_min(torch.finfo(x.dtype).tiny ** 0.5)
-        return (phi / length).nan_to_num(FAR).clamp(-FAR, FAR)
-
-    def outwards(self, x: Tensor) -> Tensor:
-        return self._jet(x)[1]
+        return (phi / length).nan_to_num(FAR).clamp(-FAR, FAR), slope
 
     def as_data(self) -> Any:
         """Its values at fixed places, to the digits on which all machines agree."""
@@ -143,8 +144,9 @@ class Complement(Solid):
     def distance(self, x: Tensor) -> Tensor:
         return -self.solid.distance(x)
 
-    def outwards(self, x: Tensor) -> Tensor:
-        return -self.solid.outwards(x)
+    def with_direction(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        distance, direction = self.solid.with_direction(x)
+        return -distance, -direction
 
     def as_data(self) -> Any:
         return {"not": self.solid.as_data()}
@@ -162,12 +164,12 @@ class Intersection(Solid):
     def distance(self, x: Tensor) -> Tensor:
         return functools.reduce(torch.maximum, (each.distance(x) for each in self.solids))
 
-    def outwards(self, x: Tensor) -> Tensor:
-        if len(self.solids) == 1:
-            return self.solids[0].outwards(x)
-        furthest = torch.stack([each.distance(x) for each in self.solids]).argmax(0)
-        directions = torch.stack([each.outwards(x) for each in self.solids])
-        return directions[furthest, torch.arange(len(x), device=x.device)]
+    def with_direction(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        (distance, direction), *others = (each.with_direction(x) for each in self.solids)
+        for other, its_direction in others:
+            direction = its_direction.where((other > distance)[:, None], direction)
+            distance = torch.maximum(distance, other)
+        return distance, direction
 
     def as_data(self) -> Any:
         return [each.as_data() for each in self.solids]
@@ -312,15 +314,21 @@ class SetGeometry(CurvedGeometry):
         )
 
     def _is_blocked(self, x: Tensor, a: Tensor, y: Tensor, b: Tensor) -> Tensor:
-        """Whether a chord between two points inside, with these gaps, is outside where it might."""
+        """Whether a chord between two points inside, which have these gaps, meets an obstacle.
+
+        It is tried where it would meet a plate that is as far from its ends as that obstacle is.
+        """
         x, a, y, b = (each.detach() for each in (x, a, y, b))
-        is_blocked = (b > 0) & ((a + b).square() < squares(y - x))
-        (rows,) = is_blocked.nonzero(as_tuple=True)
+        is_long = (b > 0) & ((a + b).square() < squares(y - x))
+        (rows,) = is_long.nonzero(as_tuple=True)
         if not len(rows):
-            return is_blocked
-        share = (a[rows].clamp_min(0) / (a[rows].clamp_min(0) + b[rows]))[:, None]
-        between = torch.lerp(x[rows], y[rows], share)
-        return is_blocked.index_copy(0, rows, self.gap(between) <= self.rounding(x))
+            return is_long
+        x, y, meets = x[rows], y[rows], torch.zeros_like(rows, dtype=torch.bool)
+        for obstacle in (each.solid for each in self._set.solids if isinstance(each, Complement)):
+            a, b = (obstacle.distance(end).clamp_min(0) for end in (x, y))
+            share = (a / (a + b)).nan_to_num(0.0)[:, None]
+            meets |= obstacle.distance(torch.lerp(x, y, share)) < 0
+        return is_long.index_copy(0, rows, meets)
 
     def fold(self, x: Tensor, start: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
         """A path that would end on the other side of a thin obstacle stays where it was."""
@@ -330,20 +338,24 @@ class SetGeometry(CurvedGeometry):
         is_blocked = self._is_blocked(start, self.gap(start), y, self.gap(y))
         return start.where(is_blocked[:, None], y), None
 
-    def outwards(self, x: Tensor) -> Tensor:
-        return self._set.outwards(x)
+    def with_direction(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        distance, direction = self._set.with_direction(x)
+        return -distance, direction
 
     def _projected(self, x: Tensor, margin: Tensor | float) -> Tensor:
         """Newton's steps to where the gap is the margin."""
-        rows = torch.arange(len(x), device=x.device)
+        rows, longest = (
+            torch.arange(len(x), device=x.device),
+            x.abs().sum(1) + (self._set.size or 1.0),
+        )
         for _ in range(PROJECTIONS):
-            excess = self.gap(x[rows]) - margin
-            (going,) = (excess.abs() > margin).nonzero(as_tuple=True)
+            gap, outwards = self.with_direction(x[rows])
+            (going,) = ((gap - margin).abs() > margin).nonzero(as_tuple=True)
             if not len(going):
                 break
-            rows, excess = rows[going], excess[going, None]
-            longest = squares(x[rows]).sqrt()[:, None] + (self._set.size or 1.0)
-            x = x.index_add(0, rows, -excess.clamp(-longest, longest) * self.normal(rows, x[rows]))
+            rows = rows[going]
+            length = (gap[going] - margin).clamp(-longest[rows], longest[rows])
+            x = x.index_add(0, rows, length[:, None] * unit(outwards[going]))
         return x
 
     def onto(self, face: Tensor, x: Tensor) -> Tensor:

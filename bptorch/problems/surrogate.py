@@ -41,6 +41,8 @@ class Smooth:
 
     #: The work of one evaluation, in moves of a particle.
     cost: float
+    #: Whether it was reached from `g` by steps in time, and so is the solution that `g` picks.
+    is_marched = False
 
     def after(self, t: Tensor, x: Tensor) -> Tensor | None:
         """`v` just after the dates `t`, if it may jump there."""
@@ -104,6 +106,11 @@ class Surrogate:
         result.diffusion, result.jumps = equation.diffusion, equation.jumps
         result.boundary = equation.boundary
         return result
+
+    @property
+    def is_marched(self) -> bool:
+        """As in `Smooth`."""
+        return isinstance(self.call.function, Smooth) and self.call.function.is_marched
 
     @property
     def needs_pairs(self) -> bool:

@@ -10,7 +10,7 @@ from bptorch.diagnostics import stepping
 from bptorch.execution.job import Job
 from bptorch.execution.schedule import Round, Task
 from bptorch.halting import Stopwatch
-from bptorch.paths.kernel import Kernel
+from bptorch.paths.kernel import Kernel, share_of_steps
 from bptorch.paths.noise import Noise, Purpose
 from bptorch.paths.tally import particle_size
 from bptorch.problems.model import Model
@@ -54,7 +54,9 @@ def time_of_plan(job: Job, first: Round, trees: int, workers: int) -> Timing:
     work, overhead = summary.work * particle_size(job.model.dim), summary.overhead
     seconds_per_number = seconds / (work + overhead + BATCH_OVERHEAD)
     if steps:
-        work, overhead = work * steps.cost(first.group), overhead * steps.cost(1)
+        doubling, moves = share_of_steps(job.model), 1 + 2 * len(steps.rates)
+        overhead *= doubling * steps.cost(1) + (1 - doubling) * moves
+        work *= steps.cost(first.group)
     if plan.work and not job.derivatives:
         work = plan.work * particle_size(job.model.dim) * timed.trees
 

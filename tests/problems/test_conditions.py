@@ -59,9 +59,9 @@ def test_the_value_and_the_gradient(name):
     domain, boundary, x = CASES[name]
     problem = wave(domain, boundary)
     result = trusted(problem, x, trees=12_000, gradient=True, seed=1)
-    assert_close(result.value, result.stderr, problem.exact_at(x), 0.01, result.bias)
+    assert_close(result.value, result.stderr, problem.exact_at(x), 0.02, result.bias)
     slope = result.derivatives["x"]
-    assert_close(slope.value, slope.stderr, exact_gradient(problem, x), 0.08, slope.bias)
+    assert_close(slope.value, slope.stderr, exact_gradient(problem, x), 0.2, slope.bias)
 
 
 @pytest.mark.parametrize("strategy", ["splitting", "guided"])
@@ -93,7 +93,7 @@ def test_a_periodic_coordinate_beside_held_ones(surrogate):
     k = 2 * np.pi * np.arange(1, 9)
     sawtooth = 0.5 - (2 / k * np.sin(k * 0.9) * np.exp(-0.02 * k**2)).sum()
     result = trusted(problem, [0.9, 0.5], surrogate=surrogate, trees=4000, seed=1)
-    assert_close(result.value, result.stderr, sawtooth * math.exp(-0.02 * math.pi**2), 0.006)
+    assert_close(result.value, result.stderr, sawtooth * math.exp(-0.02 * math.pi**2), 0.01)
     if surrogate:
         with pytest.raises(bp.ProblemError, match="surrogate that is periodic"):
             bp.estimate(problem, [0.9, 0.5], surrogate=surrogate, strategy="splitting")

@@ -264,7 +264,7 @@ def test_points_on_the_boundary_and_outside():
         ({"domain": bp.Box("t", 1)}, "must be fixed"),
         ({"domain": bp.Box(math.nan, 1)}, "low < high"),
         ({"domain": bp.Ball(0)}, "radius"),
-        ({"domain": bp.Ball(1), "boundary": "reflecting"}, "Only a Box"),
+        ({"domain": bp.Ball(1), "boundary": "periodic"}, "only a Box"),
         ({"domain": (0, 1)}, r"Box\(low, high\)"),
         ({"boundary": 1}, "needs a domain"),
         ({"domain": bp.Box(torch.zeros((), requires_grad=True), 1)}, "no derivative"),

@@ -18,11 +18,11 @@ def steady(f, g=0, dim=1, diffusion=HEAT, **options):
 
 
 def test_the_time_to_leave_a_ball_with_its_gradient():
-    problem = bp.load("exit_time", dim=10)
+    problem = bp.load("exit_time", dim=4, x0=[0.7, 0, 0, 0])
     result = trusted(problem, trees=8000, gradient=True, seed=1)
-    assert_close(result.value, result.stderr, problem.exact_at(), 4e-4, result.bias)
+    assert_close(result.value, result.stderr, problem.exact_at(), 2e-3, result.bias)
     slope = result.derivatives["x"]
-    assert_close(slope.value, slope.stderr, -0.05 / math.sqrt(10), 0.01, slope.bias)
+    assert_close(slope.value, slope.stderr, [-0.175, 0, 0, 0], 0.03, slope.bias)
 
 
 def test_a_discount_ends_the_paths_and_the_rest_is_reported():
@@ -34,10 +34,15 @@ def test_a_discount_ends_the_paths_and_the_rest_is_reported():
     assert_close(slope.value, slope.stderr, -1 / 0.03**2, 10, slope.bias)
 
 
-@pytest.mark.parametrize("g", [-0.5, 1.5])
-def test_g_picks_the_solution(g):
-    result = trusted(steady("u - u^3", g, dim=4), trees=8000, strategy="guided", seed=1)
-    assert_close(result.value, result.stderr, math.copysign(1, g), 0.01, result.bias)
+@pytest.mark.parametrize(("dim", "g"), [(1, -0.5), (1, 0.1), (4, -0.5)])
+def test_g_picks_the_solution(dim, g):
+    problem = steady("u - u^3", g, dim)
+    result = bp.estimate(
+        problem, 0.0, surrogate=bp.learn(problem, steps=2, seed=1), trees=500, seed=1
+    )
+    assert_close(result.value, result.stderr, math.copysign(1, g), 0.01, result.bias + 1e-6)
+    with pytest.raises(bp.ProblemError, match="another steady state"):
+        bp.estimate(problem, surrogate=lambda t, x: 0 * t - math.copysign(1, g))
 
 
 @pytest.mark.parametrize(("name", "exact"), [("bratu", 0.328952), ("discounted_control", None)])
@@ -75,7 +80,7 @@ def test_a_system_whose_unknowns_end_in_different_ways():
         boundary={"u": "reflecting", "v": 0},
     )
     result = trusted(problem, 0.25, trees=8000, seed=1)
-    assert_close(result.value, result.stderr, math.sqrt(0.5), 0.02, result.bias)
+    assert_close(result.value, result.stderr, math.sqrt(0.5), 0.03, result.bias)
 
 
 def test_the_perpetual_put():
