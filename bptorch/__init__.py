@@ -21,7 +21,7 @@ from bptorch.files.problem_files import load
 from bptorch.learning.labels import Labels
 from bptorch.learning.learn import learn
 from bptorch.learning.solution import Solution
-from bptorch.problems.boundary import Faces, Flux
+from bptorch.problems.conditions import Faces, Flux
 from bptorch.problems.domain import Ball, Box, LevelSet
 from bptorch.problems.events import Event, Exercise
 from bptorch.problems.problem import Problem

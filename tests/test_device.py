@@ -50,6 +50,8 @@ for step in (1 / 8, 1 / 16):
 simulated(bp.load("merton"), trees=500, vary={"K": [90, 100]}, seed=1)
 simulated(bp.load("autocall"), trees=500, derivatives=["xx", "t", "sigma"], common=True, seed=1)
 simulated(bp.load("bermudan_put", n=2), trees=200, seed=1)
+simulated(bp.load("l_shape", boundary=bp.Flux(0, 9), horizon=0.01), trees=64, seed=1)
+simulated(bp.load("exit_time", dim=1), trees=64, seed=1)
 rank_one = [[1.0, 1.0], [1.0, 1.0]]
 limited = {
     "varying": (bp.Brownian("(1 + t) * A"), {"gradient": True}),

@@ -13,6 +13,8 @@ from bptorch.diagnostics.shares import scales, size_of_children
 from bptorch.diagnostics.survey import Survey
 from bptorch.expressions.field import Field
 from bptorch.expressions.function import Function
+from bptorch.paths.segment import Segment
+from bptorch.problems.boundary import Boundary
 from bptorch.problems.model import Model
 from bptorch.problems.terms import Place
 
@@ -79,18 +81,7 @@ def roles(original: Model, survey: Survey) -> Iterator[Role]:
             section, of_g = given.nonpolynomial.section, frozenset(given.terminal.field.nodes())
             found.append(Role(unknown, section, section, span, rate, shared=of_g))
         if given.boundary and own.boundary:
-            lost = 0.0 if whole.survival is None else 1 - float(whole.survival.mean())
-            leaves = max(lost, 1 / len(paths))
-            moved = float(torch.linalg.vector_norm(whole.position - paths.start.x, dim=1).mean())
-            for condition, less_v in zip(
-                given.boundary.conditions, own.boundary.conditions, strict=True
-            ):
-                # A flux acts through the local time, which is about as long as a path's move.
-                worth, rate = (moved, 1.0) if condition.is_flux else (leaves, leaves)
-                at_wall = functools.partial(given.boundary.nearest_under, condition)
-                found.append(
-                    Role(unknown, condition.value, less_v.value, worth, rate, at_wall=at_wall)
-                )
+            found += _at_walls(unknown, given.boundary, own.boundary, whole)
         if not own.diffusion.is_exact:
             moved = torch.linalg.vector_norm(whole.position - paths.start.x, dim=1)
             slope = scale.variation / (float(moved.mean()) or 1.0)
@@ -107,3 +98,14 @@ def roles(original: Model, survey: Survey) -> Iterator[Role]:
             found += [Role(unknown, f, f, count * worth, count) for f, worth in worths if f]
         varying = (role for role in found if role.given.field.varies)
         yield from (role for role in varying if len(role.place(paths).t) > 1)
+
+
+def _at_walls(unknown: int, given: Boundary, sampled: Boundary, paths: Segment) -> Iterator[Role]:
+    """A flux acts through the local time, which is about as long as a path's move."""
+    lost = 0.0 if paths.survival is None else 1 - float(paths.survival.mean())
+    leaves = max(lost, 1 / len(paths))
+    moved = float(torch.linalg.vector_norm(paths.position - paths.start.x, dim=1).mean())
+    for condition, less_v in zip(given.conditions, sampled.conditions, strict=True):
+        worth, rate = (moved, 1.0) if condition.is_flux else (leaves, leaves)
+        at_wall = functools.partial(given.nearest_under, condition)
+        yield Role(unknown, condition.value, less_v.value, worth, rate, at_wall=at_wall)

@@ -152,7 +152,7 @@ class _Clouds:
         self._model, self._surrogates = dataclasses.replace(model, equations=equations), surrogates
         self._noise = Noise(SEED, (Purpose.SETTLING,), points.x)
         self._x = [_starts(model, unknown, points) for unknown in model.unknowns]
-        self._gains = np.zeros(len(equations))
+        self._gains, self._losses = np.zeros(len(equations)), [0.0 for _ in equations]
         self.longest, self.steps = [FIRST_LEG for _ in equations], 0
         g = np.array([float(model.g(k, x).mean()) for k, x in enumerate(self._x)])
         self.c = g + NUDGE * np.where(g, g, 1.0)
@@ -171,15 +171,12 @@ class _Clouds:
         augmented = np.zeros((count + 1, count + 1))
         augmented[:count] = np.column_stack([J, [each.rate for each in legs]])
         exponential = expm(np.nan_to_num(H * augmented, nan=ENDLESS).clip(-ENDLESS, ENDLESS))
-        change, c = (
-            exponential[:count, :count],
-            self.c + exponential[:count, count] * (not self._surrogates),
-        )
+        change = exponential[:count, :count]
+        c = self.c if self._surrogates else self.c + exponential[:count, count]
         excesses = [abs(np.log(_norm(change @ M) / _norm(M))) / EXPONENT]
         for k, leg in enumerate(legs):
-            before, after = (
-                _cut(each.f_u, k, leg.h) for each in (leg.slopes, self._slopes(k, leg.x, c))
-            )
+            before = _cut(leg.slopes.f_u, k, leg.h)
+            after = _cut(self._slopes(k, leg.x, c).f_u, k, leg.h)
             drift = float(leg.weights @ (after - before).abs().sum(1))
             excesses.append(drift * H / (1 + H * max(-J[k, k], 0)) / DRIFT_OF_SLOPE)
         excess = float(np.nan_to_num(excesses, nan=math.inf).max())
@@ -218,50 +215,35 @@ class _Clouds:
         push, theta = None, 0.0
         if slopes.f_Du.any() and equation.diffusion.can_be_pushed:
             push = slopes.f_Du
-            in_noise = equation.diffusion.copy_with(is_degenerate=True).in_noise_units(
-                0 * x[:, 0], x, push
-            )
-            theta = float(in_noise.square().mean())
+            diffusion = equation.diffusion.copy_with(is_degenerate=True)  # which it may be
+            theta = float(diffusion.in_noise_units(0 * x[:, 0], x, push).square().mean())
         model = stepping.settled(self._model.with_horizon(h, None), start, SEED, only=unknown)
         steps = model.equations[unknown].steps
         path = Kernel(model, self._noise, x).advance(unknown, start, push=push, rate=0.0)
         self.steps += math.ceil(h / min(steps.longest, steps.at_walls))
 
-        survival, a = (
-            path.if_alive(torch.ones_like(slopes.f)),
-            _cut(slopes.f_u, unknown, h)[:, unknown],
-        )
+        survival, a = path.if_alive(torch.ones_like(slopes.f)), _cut(slopes.f_u, unknown, h)
+        a = a[:, unknown]
         weights = survival.abs() * (h * (a - a.max())).exp()
-        loss = -np.log(float(survival.mean()))
+        kappa = -np.log(float(survival.mean())) / h
         jacobian = slopes.f_u.mean(0).cpu().double().numpy()
         jacobian[unknown] = float(a.max()) + np.log(float(weights.mean())) / h
-        inflow = (
-            path.with_boundary(torch.zeros_like(a))
-            / h
-            * float(loss / -np.expm1(-loss) if loss else 1)
-        )
-        rate = float((slopes.f + inflow).mean()) - loss / h * self.c[unknown]
-        gain = float((slopes.f - (slopes.f_u * slopes.u).sum(1)).abs().mean() + inflow.abs().mean())
-        excess = max(abs(loss) / EXPONENT, theta * h / LONGEST_PUSH**2)
-        return _Leg(
-            h,
-            path.position,
-            weights / weights.sum(),
-            slopes,
-            jacobian,
-            loss / h,
-            rate,
-            gain,
-            excess,
-        )
+
+        mean_time_inside = float(-np.expm1(-kappa * h) / kappa) if kappa else h
+        inflow = path.with_boundary(torch.zeros_like(a)) / mean_time_inside
+        rate = float((slopes.f + inflow).mean()) - kappa * self.c[unknown]
+        source = slopes.f - (slopes.f_u * slopes.u).sum(1)
+        gain = float(source.abs().mean() + inflow.abs().mean())
+        excess = max(abs(kappa) * h / EXPONENT, theta * h / LONGEST_PUSH**2)
+        weights = weights / weights.sum()
+        return _Leg(h, path.position, weights, slopes, jacobian, kappa, rate, gain, excess)
 
     def _slopes(self, unknown: int, x: Tensor, c: np.ndarray) -> _Slopes:
         """Those that autograd cannot find are 0."""
         t, equation = torch.zeros_like(x[:, 0]), self._model.equations[unknown]
         jets = [(t + float(level), torch.zeros_like(x)) for level in c]
-        for k in (
-            {unknown, *(child.unknown for child in equation.reads)} if self._surrogates else ()
-        ):
+        needed = {unknown, *(child.unknown for child in equation.reads)}
+        for k in needed if self._surrogates else ():
             jets[k] = self._surrogates[k].value_and_gradient(t, x)
         u, Du = torch.stack([each for each, _ in jets], 1), [each for _, each in jets]
 

@@ -108,6 +108,35 @@ class Edges:
             u = np.concatenate([ends[0], u, ends[1]]).swapaxes(0, axis)
         return u
 
+    def smoothed(self, u: np.ndarray, layers: int) -> np.ndarray:
+        """A padded `u` whose further ghosts go on from the first as a parabola would.
+
+        The first ghosts make the equation hold at the nodes beside a wall. The others are only
+        mirror images, and would give a spline a residual there that no finer grid removes.
+        """
+        is_inside = np.ones([axis.cells for axis in self._axes], dtype=bool)
+        is_inside.flat[self.outside] = False
+        for axis in range(u.ndim):
+            has_wall = [self._is_wall(axis, side) and axis not in self.periodic for side in (0, 1)]
+            widths = [(layers, layers) if k == axis else (0, 0) for k in range(u.ndim)]
+            is_inside = np.pad(is_inside, widths, mode="edge").swapaxes(0, axis)
+            is_inside[:layers] &= not has_wall[0]
+            is_inside[-layers:] &= not has_wall[1]
+            is_inside = is_inside.swapaxes(0, axis)
+        is_known, u = ndimage.binary_dilation(is_inside), u.copy()
+        for _ in range(layers):
+            total, count = np.zeros_like(u), np.zeros_like(u)
+            for axis, way in itertools.product(range(u.ndim), (1, -1)):
+                v, known, sums, counts = (
+                    e.swapaxes(0, axis)[::way] for e in (u, is_known, total, count)
+                )
+                has_three = known[2:-1] & known[1:-2] & known[:-3]
+                sums[3:] += has_three * (3 * v[2:-1] - 3 * v[1:-2] + v[:-3])
+                counts[3:] += has_three
+            is_new = ~is_known & (count > 0)
+            u[is_new], is_known = total[is_new] / count[is_new], is_known | is_new
+        return u
+
     def _once(self, key: Hashable, t: float, make: Callable[[], Ghosts]) -> Ghosts:
         if key not in self._known or (self._reads_t and self._known[key][0] != t):
             self._known[key] = t, make()
@@ -123,9 +152,8 @@ class Edges:
             lines = [each.nodes(layers * (k < axis)) for k, each in enumerate(self._axes)]
             lines[axis] = own.x(np.array([side * own.cells - 0.5]))
             x = mesh(lines).swapaxes(0, axis)
-            on_face = box.clamp(
-                self._boundary.folded(torch.from_numpy(x.reshape(-1, len(lines))))[0]
-            )
+            on_face, _ = self._boundary.folded(torch.from_numpy(x.reshape(-1, len(lines))))
+            on_face = box.clamp(on_face)
             face = side * box.pairs + box.bounded.tolist().index(axis)
             wall = (each.reshape(x.shape[:-1]) for each in self._wall(face, t, on_face))
             depths = np.arange(layers)[:: 1 if side else -1] + 0.5
@@ -174,9 +202,8 @@ class Edges:
         _, nearest = ndimage.distance_transform_edt(is_outside.reshape(shape), return_indices=True)
         matrix = interpolation(axes, images)
         columns = np.ravel_multi_index(tuple(nearest), shape, mode="clip").ravel()[matrix.indices]
-        self._to_images = sparse.csr_array(
-            (matrix.data, columns, matrix.indptr), shape=matrix.shape
-        )
+        entries = matrix.data, columns, matrix.indptr
+        self._to_images = sparse.csr_array(entries, shape=matrix.shape)
 
 
 def _ghosts(wall: Iterable[np.ndarray], distance: np.ndarray, depth: np.ndarray) -> Ghosts:

@@ -171,9 +171,9 @@ class Scheme:
         """The weights in the Jacobian of each node's neighbour below it, and above it."""
         A, V = frozen.generators[unknown].A[axis], frozen.velocity[unknown][axis]
         viscosity = frozen.viscosity[unknown][axis]
-        return A - V / 2 + _part(viscosity, axis, 0, -1), A + V / 2 + _part(
-            viscosity, axis, 1, None
-        )
+        below = A - V / 2 + _part(viscosity, axis, 0, -1)
+        above = A + V / 2 + _part(viscosity, axis, 1, None)
+        return below, above
 
     def _bands(self, frozen: Linearisation, unknown: int, axis: int, s: float) -> np.ndarray:
         """`I - s J` for one axis, with all its lines end to end."""

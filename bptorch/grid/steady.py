@@ -91,9 +91,8 @@ def _solved(A: sparse.csr_array, R: np.ndarray, is_sparse: bool) -> np.ndarray:
     size = np.abs(b).max() or 1.0
     try:
         if is_sparse:
-            x = linalg.splu(A.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01).solve(
-                b / size
-            )
+            factors = linalg.splu(A.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+            x = factors.solve(b / size)
         else:
             x, _ = linalg.bicgstab(
                 A, b / size, rtol=LINEAR_TOLERANCE, callback=lambda _: halting.check()
@@ -105,36 +104,36 @@ def _solved(A: sparse.csr_array, R: np.ndarray, is_sparse: bool) -> np.ndarray:
 
 def _jacobian(scheme: Scheme, frozen: Linearisation) -> sparse.csr_array:
     """Of `Scheme.rate` in `U`. The nodes beyond a curved wall stay as they are."""
-    blocks = [[_diagonal(each, scheme.shape) for each in row] for row in frozen.reaction]
+    blocks = []
     for k, edges in enumerate(scheme.edges):
-        C, axes = frozen.generators[k].C, range(len(scheme.shape))
-        below, above = (
-            [_along(edges.shift(i, side), i, scheme.shape) for i in axes] for side in (0, 1)
-        )
-        own, identity = blocks[k][k], sparse.eye_array(len(scheme.x))
-        for i in axes:
-            for shift, weight in zip(
-                (below[i], above[i]), scheme.couplings(frozen, k, i), strict=True
-            ):
-                own = own + _diagonal(weight, scheme.shape) @ (shift - identity)
-        for (i, j), mixed in C.items():
-            own = own + _diagonal(mixed / 4, scheme.shape) @ (above[i] - below[i]) @ (
-                above[j] - below[j]
-            )
-        own = sum((term.matrix() for unknown, term in scheme.jumps if unknown == k), own)
-        own = own @ edges.extension()
-        is_inside = np.ones(scheme.shape)
-        is_inside.flat[edges.outside] = 0
-        blocks[k][k] = own
-        blocks[k] = [_diagonal(is_inside, scheme.shape) @ each for each in blocks[k]]
-        blocks[k][k] = blocks[k][k] - _diagonal(1 - is_inside, scheme.shape)
+        row = [_diagonal(each, scheme.shape) for each in frozen.reaction[k]]
+        row[k] = (row[k] + _transport(scheme, frozen, k)) @ edges.extension()
+        is_outside = np.zeros(scheme.shape)
+        is_outside.flat[edges.outside] = 1
+        row = [_diagonal(1 - is_outside, scheme.shape) @ each for each in row]
+        row[k] = row[k] - _diagonal(is_outside, scheme.shape)
+        blocks.append(row)
     return sparse.csr_array(sparse.block_array(blocks))
 
 
+def _transport(scheme: Scheme, frozen: Linearisation, unknown: int) -> sparse.csr_array:
+    """The part of that which couples one unknown's nodes: diffusion, drift and jumps."""
+    edges, shape, identity = scheme.edges[unknown], scheme.shape, sparse.eye_array(len(scheme.x))
+    terms, central = [term.matrix() for k, term in scheme.jumps if k == unknown], []
+    for axis in range(len(shape)):
+        below, above = (_along(edges.shift(axis, side), axis, shape) for side in (0, 1))
+        of_below, of_above = scheme.couplings(frozen, unknown, axis)
+        terms.append(_diagonal(of_below, shape) @ (below - identity))
+        terms.append(_diagonal(of_above, shape) @ (above - identity))
+        central.append((above - below) / 2)
+    for (i, j), mixed in frozen.generators[unknown].C.items():
+        terms.append(_diagonal(mixed, shape) @ central[i] @ central[j])
+    return sum(terms[1:], terms[0])
+
+
 def _diagonal(values: np.ndarray, shape: Sequence[int]) -> sparse.csr_array:
-    return sparse.csr_array(
-        sparse.diags_array(np.broadcast_to(values, shape).ravel().astype(float))
-    )
+    entries = np.broadcast_to(values, shape).ravel().astype(float)
+    return sparse.csr_array(sparse.diags_array(entries))
 
 
 def _along(matrix: sparse.csr_array, axis: int, shape: Sequence[int]) -> sparse.csr_array:

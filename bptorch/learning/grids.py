@@ -105,9 +105,8 @@ class Grids:
         self.is_over |= nodes * 2**self._model.dim > MOST_NODES[self._model.dim]
 
     def _halved(self, solved: list[Solved]) -> Solved | None:
-        return self._solve(
-            [axis.halved() for axis in solved[-1].splines[0].axes], len(solved), solved[-1]
-        )
+        axes = [axis.halved() for axis in solved[-1].splines[0].axes]
+        return self._solve(axes, len(solved), solved[-1])
 
     def _first_two(self) -> list[Solved]:
         """Of the narrowest width that agrees with a wider one; none if no grid has a solution."""
@@ -175,9 +174,8 @@ class Grids:
                 last = self._steady(scheme, tolerance, most, coarser)
                 kept = [last._replace(time_left=0.0), last] if last else []
             else:
-                for last in itertools.islice(
-                    march(scheme, self._span, tolerance, self._stops), most
-                ):
+                slices = march(scheme, self._span, tolerance, self._stops)
+                for last in itertools.islice(slices, most):
                     table.add(last)
                 kept = table.finished()
             if last is None or last.time_left < self._span:
@@ -185,6 +183,9 @@ class Grids:
             values = np.stack([scheme.padded(each.time_left, each.U, LAYERS) for each in kept], 1)
         except ProblemError:
             return None
+        if model.steady:
+            pairs = zip(scheme.edges, values, strict=True)
+            values = np.stack([[edges.smoothed(u[0], LAYERS)] * 2 for edges, u in pairs])
         if not np.abs(values).max() < math.sqrt(torch.finfo(like.dtype).max):
             return None
         knots = np.array([each.time_left for each in kept])
@@ -322,9 +323,8 @@ class _Extent(NamedTuple):
         Axes that differ only in their width share their nodes, unless they meet a wall.
         """
         axes = []
-        for k, (box, reach, limits) in enumerate(
-            zip(self.box.T, self.reach.T, self.limits.T, strict=True)
-        ):
+        for k, limits in enumerate(self.limits.T):
+            box, reach = self.box[:, k], self.reach[:, k]
             if k in self.periodic:
                 box, reach = limits, np.full(2, EVEN * np.ptp(limits))
             centre, scale = box.mean(), (box[1] - box[0]) / 2 + CORE * reach.mean()

@@ -29,6 +29,7 @@ from bptorch.expressions.calculus import gradient, tracking
 from bptorch.paths.dated import DatedMove
 from bptorch.paths.indexing import sum_by, take
 from bptorch.paths.jumping import JumpingMove
+from bptorch.paths.meetings import Draws
 from bptorch.paths.noise import Noise
 from bptorch.paths.segment import BoundaryTerm, GradientWeight, Segment, TermValue
 from bptorch.paths.sharing import SharedMoves
@@ -38,7 +39,7 @@ from bptorch.paths.stretches import COLUMNS
 from bptorch.paths.tally import MOVE_OVERHEAD, OPERATION_OVERHEAD, Tally, particle_size
 from bptorch.paths.tape import Tape
 from bptorch.paths.walk import Walk
-from bptorch.paths.walls import Draws, Walls
+from bptorch.paths.walls import Walls
 from bptorch.problems.dates import Dates
 from bptorch.problems.model import Model
 from bptorch.problems.points import Points

@@ -24,9 +24,10 @@ from bptorch.diffusions.process import Process
 from bptorch.diffusions.stepped import Cut
 from bptorch.diffusions.volatility import by_columns, is_short
 from bptorch.paths.indexing import in_order, join, some, take, take_rows, where_true
+from bptorch.paths.meetings import NEGLIGIBLE, Draws, meetings
 from bptorch.paths.noise import Noise
 from bptorch.paths.tally import particle_size
-from bptorch.paths.walls import NEGLIGIBLE, Chords, Draws, Gaps, Walls
+from bptorch.paths.walls import Chords, Gaps, Walls
 from bptorch.problems.terms import Place
 
 #: After the first step, a meeting of less weight is sampled by Russian roulette.
@@ -261,7 +262,7 @@ class Walk:
         near = _Near(*(join(list(column)) for column in zip(*parts, strict=True)))
         draws = Draws(*(take(part, near.rows) for part in self.draws[0]))
         found = []
-        for meeting in self.walls.meetings(Chords(*near[3:]), draws, with_score=is_first):
+        for meeting in meetings(self.walls, Chords(*near[3:]), draws, with_score=is_first):
             W = None if self.W is None else take(self.W, near.rows)
             if meeting.score is not None and self._free_W is not None:
                 W = take(self._free_W, near.rows) + meeting.score

@@ -18,7 +18,7 @@ from bptorch.diffusions.square_root import SquareRoot
 from bptorch.errors import ProblemError, brief, unknown_name
 from bptorch.expressions.arrays import as_array
 from bptorch.expressions.symbolic import as_formula, is_symbolic
-from bptorch.problems.boundary import Faces, Flux, refuse_other_spellings
+from bptorch.problems.conditions import Faces, Flux, refuse_other_spellings
 from bptorch.problems.domain import Ball, Box, Difference, Intersection, LevelSet, Union
 from bptorch.problems.events import Event, Exercise
 from bptorch.problems.problem import Problem

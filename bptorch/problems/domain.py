@@ -18,7 +18,7 @@ from bptorch.expressions.arrays import as_array
 from bptorch.expressions.namespace import Namespace
 from bptorch.expressions.operations import COMPARISONS
 from bptorch.expressions.symbolic import as_formula
-from bptorch.problems import sets
+from bptorch.problems import sets, solids
 from bptorch.problems.geometry import BallGeometry, BoxGeometry, Geometry
 
 _INFINITY = re.compile(r"([-+−]?) *\.?(inf|infinity|oo|∞)", re.IGNORECASE)
@@ -116,14 +116,11 @@ def geometry_of(domain: Any, names: Namespace, hints: Tensor | None = None) -> G
         return None
     if isinstance(domain, Box | Ball):
         solid = _solid(domain, names)
-        if isinstance(solid, sets.Sphere):
+        if isinstance(solid, solids.Sphere):
             return BallGeometry(solid.radius, solid.centre.values)
-        assert isinstance(solid, sets.Block)
-        return (
-            BoxGeometry(solid.low, solid.high)
-            if np.isfinite([solid.low, solid.high]).any()
-            else None
-        )
+        assert isinstance(solid, solids.Block)
+        has_sides = np.isfinite([solid.low, solid.high]).any()
+        return BoxGeometry(solid.low, solid.high) if has_sides else None
     obstacles = _pieces(domain, names, is_inside=False)
     if not obstacles:
         return None
@@ -147,7 +144,7 @@ def _pieces(domain: Any, names: Namespace, is_inside: bool) -> list[sets.Piece]:
     return sum(parts, []) if is_union else functools.reduce(sets.common, parts)
 
 
-def _solid(domain: Any, names: Namespace) -> sets.Solid:
+def _solid(domain: Any, names: Namespace) -> solids.Solid:
     if isinstance(domain, Ball):
         radius = _numbers(names, "radius", domain.radius)
         if radius.shape:
@@ -157,7 +154,9 @@ def _solid(domain: Any, names: Namespace) -> sets.Solid:
         if not np.isfinite(centre).all():
             raise ProblemError(f"center must be finite, not {brief(domain.center)}.")
         return (
-            sets.Sphere(size, centre) if names.dim > 1 else sets.Block(centre - size, centre + size)
+            solids.Sphere(size, centre)
+            if names.dim > 1
+            else solids.Block(centre - size, centre + size)
         )
     if isinstance(domain, LevelSet):
         return _level(domain, names)
@@ -171,10 +170,10 @@ def _solid(domain: Any, names: Namespace) -> sets.Solid:
         raise ProblemError(
             f"The domain has {low[index]:g} <= x[{index}] <= {high[index]:g}. It needs low < high."
         )
-    return sets.Block(low, high)
+    return solids.Block(low, high)
 
 
-def _level(domain: LevelSet, names: Namespace) -> sets.Level:
+def _level(domain: LevelSet, names: Namespace) -> solids.Level:
     phi = names.function("the domain's function", domain.function, timed=False)
     if phi.reads_t or not phi.reads_x:
         raise ProblemError("The domain must be fixed: its function must read x, and not t.")
@@ -185,7 +184,7 @@ def _level(domain: LevelSet, names: Namespace) -> sets.Level:
             "A LevelSet takes a function that is negative inside, and no comparison: write "
             "norm2(x) - 1 for norm2(x) < 1."
         )
-    return sets.Level(phi, names.x0)
+    return solids.Level(phi, names.x0)
 
 
 def is_infinity(given: Any) -> bool:

@@ -37,7 +37,7 @@ class Numbers:
 
 
 class Geometry(ABC):
-    """A closed set. Positions are `(n, d)`. A new shape is a subclass, and an entry in `domain`."""
+    """A closed set. Positions are `(n, d)`."""
 
     #: Whether its faces are planes.
     is_flat: bool

@@ -19,7 +19,7 @@ from bptorch.expressions.formula import MAX_DIM
 from bptorch.expressions.function import Function
 from bptorch.expressions.namespace import Namespace
 from bptorch.expressions.polynomial import monomials
-from bptorch.problems.boundary import boundary_of
+from bptorch.problems.conditions import boundary_of
 from bptorch.problems.domain import geometry_of, is_infinity
 from bptorch.problems.events import Exercise, checked_events, with_dates
 from bptorch.problems.geometry import Geometry

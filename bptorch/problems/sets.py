@@ -6,11 +6,8 @@ in an obstacle are merged, so two that only touch have no wall between them.
 """
 
 import copy
-import functools
 import itertools
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,161 +15,13 @@ import torch
 from torch import Tensor
 
 from bptorch.errors import ProblemError
-from bptorch.expressions.calculus import gradient, tracking
-from bptorch.expressions.function import Function
 from bptorch.problems.geometry import BoxGeometry, CurvedGeometry, Numbers, squares, unit
+from bptorch.problems.solids import FAR, Block, Complement, Intersection, Level, Solid, Sphere
 
 MOST_PIECES = 512
-FAR = 1e15  # a distance that stands for any larger one
 PROJECTIONS, BISECTIONS = 8, 40
 SCOUTS, ROUNDS = 512, 12  # the points, and the rounds, of the search for a set's extent
 WIDEST = 1e6  # times its first scale, beyond which a set has no end
-
-
-class Solid(ABC):
-    """A part of space, known by the distance from it, which is negative inside."""
-
-    #: The largest finite length, or distance from 0, in its description.
-    size = 0.0
-
-    @abstractmethod
-    def distance(self, x: Tensor) -> Tensor:
-        """`(n,)`. It need be right only near the surface."""
-
-    @abstractmethod
-    def with_direction(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """That, and `(n, d)`: its gradient, or any positive multiple."""
-
-    @abstractmethod
-    def as_data(self) -> Any:
-        """What tells it from another, as JSON data."""
-
-    def blunted(self, radius: float) -> "Solid":
-        """With its corners rounded off, if that is easy."""
-        return self
-
-
-class Block(Solid):
-    """`low <= x <= high`, and all within a `radius` of that."""
-
-    def __init__(self, low: np.ndarray, high: np.ndarray, radius: float = 0.0) -> None:
-        self.low, self.high, self.radius = low, high, radius
-        self.size = float(np.nan_to_num(np.abs([low, high]), posinf=0.0).max())
-        self._sides = Numbers(np.stack([low, high]).clip(-FAR, FAR))
-
-    def _excess(self, x: Tensor) -> Tensor:
-        low, high = self._sides.to(x)
-        return torch.maximum(low - x, x - high)
-
-    def distance(self, x: Tensor) -> Tensor:
-        excess = self._excess(x)
-        largest = excess.amax(1)
-        outside = squares(excess.clamp_min(0)).clamp_min(torch.finfo(x.dtype).tiny).sqrt()
-        return outside.where(largest > 0, largest) - self.radius
-
-    def with_direction(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        excess, (low, high) = self._excess(x), self._sides.to(x)
-        largest = excess.amax(1, keepdim=True)
-        lengths = excess.clamp_min(0).where(largest > 0, (excess == largest).to(x))
-        return self.distance(x), lengths.where(x - high > low - x, -lengths)
-
-    def as_data(self) -> Any:
-        return [list(map(repr, side.tolist())) for side in (self.low, self.high)]
-
-    def blunted(self, radius: float) -> "Block":
-        radius = min(radius, float((self.high - self.low).min()) / 2)
-        return Block(self.low + radius, self.high - radius, radius)
-
-
-class Sphere(Solid):
-    """`|x - centre| <= radius`."""
-
-    def __init__(self, radius: float, centre: np.ndarray) -> None:
-        self.radius, self.centre = radius, Numbers(centre)
-        self.size = radius + float(np.linalg.norm(centre))
-
-    def distance(self, x: Tensor) -> Tensor:
-        return self.with_direction(x)[0]
-
-    def with_direction(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        offset = x - self.centre.to(x)
-        return squares(offset).clamp_min(torch.finfo(x.dtype).tiny).sqrt() - self.radius, offset
-
-    def as_data(self) -> Any:
-        return [self.radius, self.centre.values.tolist()]
-
-
-class Level(Solid):
-    """`phi(x) <= 0`, whose distance is `phi / |D phi|` to first order."""
-
-    def __init__(self, phi: Function, x0: Tensor) -> None:
-        self.phi, self._x0, self._dtype = phi, x0, None
-        try:
-            self._jet(x0[None])
-        except ProblemError:  # a callable may hold weights in float32
-            self._dtype = torch.float32
-
-    def _jet(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        with tracking(x.detach().to(self._dtype or x.dtype)) as (y,):
-            phi = self.phi.unchecked(y.new_zeros(len(y)), y)
-            slope = gradient(phi, y, create_graph=False)
-        return phi.detach().to(x), slope.to(x).nan_to_num(0.0, 0.0, 0.0)
-
-    def distance(self, x: Tensor) -> Tensor:
-        return self.with_direction(x)[0]
-
-    def with_direction(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        phi, slope = self._jet(x)
-        if x.requires_grad:
-            phi = phi + (slope * (x - x.detach())).sum(1)
-        length = squares(slope).sqrt().clamp_min(torch.finfo(x.dtype).tiny ** 0.5)
-        return (phi / length).nan_to_num(FAR).clamp(-FAR, FAR), slope
-
-    def as_data(self) -> Any:
-        """Its values at fixed places, to the digits on which all machines agree."""
-        places = np.cos(np.outer(np.arange(1, 9), np.sqrt(np.arange(len(self._x0)) + 2.1)))
-        x = torch.from_numpy(places * np.geomspace(0.01, 100, 8)[:, None])
-        return [f"{value:.4e}" for value in self._jet(x)[0].tolist()]
-
-
-class Complement(Solid):
-    """All but a solid."""
-
-    def __init__(self, solid: Solid) -> None:
-        self.solid, self.size = solid, solid.size
-
-    def distance(self, x: Tensor) -> Tensor:
-        return -self.solid.distance(x)
-
-    def with_direction(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        distance, direction = self.solid.with_direction(x)
-        return -distance, -direction
-
-    def as_data(self) -> Any:
-        return {"not": self.solid.as_data()}
-
-    def blunted(self, radius: float) -> "Complement":
-        return Complement(self.solid.blunted(radius))
-
-
-class Intersection(Solid):
-    """What some solids have in common."""
-
-    def __init__(self, solids: Sequence[Solid]) -> None:
-        self.solids, self.size = solids, max(each.size for each in solids)
-
-    def distance(self, x: Tensor) -> Tensor:
-        return functools.reduce(torch.maximum, (each.distance(x) for each in self.solids))
-
-    def with_direction(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        (distance, direction), *others = (each.with_direction(x) for each in self.solids)
-        for other, its_direction in others:
-            direction = its_direction.where((other > distance)[:, None], direction)
-            distance = torch.maximum(distance, other)
-        return distance, direction
-
-    def as_data(self) -> Any:
-        return [each.as_data() for each in self.solids]
 
 
 class Piece(NamedTuple):
@@ -237,11 +86,11 @@ class SetGeometry(CurvedGeometry):
         solids: list[Solid] = [Block(low, high)] if half_spaces else []
         for each in (each for each in obstacles if each.sides != 1 or each.curved):
             # One that reaches a side of the box goes on beyond it, so no sliver is left between.
-            sides = (
-                np.where(each.low <= low, -math.inf, each.low),
-                np.where(each.high >= high, math.inf, each.high),
+            first = np.where(each.low <= low, -math.inf, each.low)
+            last = np.where(each.high >= high, math.inf, each.high)
+            block = (
+                [Block(first, last)] if np.isfinite([first, last]).any() or not each.curved else []
             )
-            block = [Block(*sides)] if np.isfinite(sides).any() or not each.curved else []
             parts = [*block, *each.curved]
             solids.append(Complement(Intersection(parts) if len(parts) > 1 else parts[0]))
         self._set = Intersection(solids)
@@ -253,9 +102,8 @@ class SetGeometry(CurvedGeometry):
     def as_box(self) -> BoxGeometry | None:
         """If it is one."""
         first, *others = self._set.solids
-        return (
-            BoxGeometry(first.low, first.high) if isinstance(first, Block) and not others else None
-        )
+        is_box = isinstance(first, Block) and not others
+        return BoxGeometry(first.low, first.high) if is_box else None  # type: ignore[attr-defined]
 
     def _survey(self, box: np.ndarray, hints: np.ndarray) -> None:
         """Find points inside, and by scattering more about the outermost, how far the set goes."""
@@ -267,15 +115,13 @@ class SetGeometry(CurvedGeometry):
         for _ in range(ROUNDS):
             x = torch.from_numpy(scouts)
             x = torch.cat([x, 2 * self._projected(x, 0.0) - x]).nan_to_num(0.0, 0.0, 0.0)
-            found = -self._set.distance(x).numpy()
+            found = self.gap(x).numpy()
             is_inside = found > 1e-9 * scale
-            inside, gaps = (
-                np.concatenate([inside, x.numpy()[is_inside]]),
-                np.append(gaps, found[is_inside]),
-            )
-            parents = (
-                inside[[*inside.argmin(0), *inside.argmax(0)]] if len(inside) else middle[None]
-            )
+            inside = np.concatenate([inside, x.numpy()[is_inside]])
+            gaps = np.append(gaps, found[is_inside])
+            parents = middle[None]
+            if len(inside):
+                parents = inside[[*inside.argmin(0), *inside.argmax(0)]]
             width = min(np.ptp(parents, axis=0).max() or scale, WIDEST * scale)
             steps = rng.normal(size=(SCOUTS, dim)) * 10 ** rng.uniform(-3, 1, (SCOUTS, 1)) * width
             steps *= rng.uniform(size=steps.shape) < rng.choice([2 / dim, 1], (SCOUTS, 1))
@@ -289,9 +135,8 @@ class SetGeometry(CurvedGeometry):
         extent = np.where(is_endless, [[-math.inf], [math.inf]], extent)
         widths = extent[1] - extent[0]
         self.bounds = (extent + np.nan_to_num(widths, posinf=scale) / 64 * [[-1], [1]]).clip(*box)
-        self.size = (
-            max(self._set.size, float(np.nan_to_num(np.abs(extent), posinf=0.0).max())) or 1.0
-        )
+        farthest = float(np.nan_to_num(np.abs(extent), posinf=0.0).max())
+        self.size = max(self._set.size, farthest) or 1.0
         self.depth = min(float(gaps.max()), float(widths.min()) / 2, self.size)
         self._anchor = Numbers(inside[(gaps >= min(gaps.max(), self.depth) / 2).argmax()])
 
@@ -309,9 +154,8 @@ class SetGeometry(CurvedGeometry):
     def gaps_after(self, x: Tensor, gaps: Tensor, y: Tensor) -> Tensor:
         """A chord that has passed through a thin obstacle ends beyond the face."""
         end = self.gaps(y)
-        return end.where(
-            ~self._is_blocked(x, gaps[:, 0, 0], y, end[:, 0, 0])[:, None, None] | end.isinf(), -end
-        )
+        is_blocked = self._is_blocked(x, gaps[:, 0, 0], y, end[:, 0, 0])
+        return torch.where(is_blocked[:, None, None] & end.isfinite(), -end, end)
 
     def _is_blocked(self, x: Tensor, a: Tensor, y: Tensor, b: Tensor) -> Tensor:
         """Whether a chord between two points inside, which have these gaps, meets an obstacle.
@@ -344,10 +188,8 @@ class SetGeometry(CurvedGeometry):
 
     def _projected(self, x: Tensor, margin: Tensor | float) -> Tensor:
         """Newton's steps to where the gap is the margin."""
-        rows, longest = (
-            torch.arange(len(x), device=x.device),
-            x.abs().sum(1) + (self._set.size or 1.0),
-        )
+        rows = torch.arange(len(x), device=x.device)
+        longest = x.abs().sum(1) + (self._set.size or 1.0)
         for _ in range(PROJECTIONS):
             gap, outwards = self.with_direction(x[rows])
             (going,) = ((gap - margin).abs() > margin).nonzero(as_tuple=True)

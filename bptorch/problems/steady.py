@@ -13,13 +13,12 @@ TIMES = 1e-4, 1e6  # between which a callable is tried
 
 def require_formulas_without_time(equation: Equation) -> None:
     """Refuse any formula that reads `t`. A callable takes it whether it reads it or not."""
+    diffusion = equation.diffusion
     rest = [equation.nonpolynomial.function] if equation.nonpolynomial else []
     for function in (each for each in (*rest, *equation.all_functions()) if each.reads_t):
         nodes = function.field.nodes()
         is_read = any(arg.op == "t" and node.op != "call" for node in nodes for arg in node.args)
-        is_averaged = (
-            equation.diffusion.averages and function in equation.diffusion.functions.values()
-        )
+        is_averaged = diffusion.averages and function in diffusion.functions.values()
         if is_read or function.field.op == "t" or is_averaged:
             raise _depends_on_time(function.name)
 
