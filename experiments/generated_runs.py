@@ -122,6 +122,7 @@ def random_call(seed: int, goal: str = "drawn", seconds: float = 10.0) -> Call:
     dates = "events" if dates and process == "jumps" else dates  # whose `Lu` has no closed form
     walling = np.random.default_rng([seed, 6])
     is_steady = walling.uniform() < 0.15 and not (hidden or dates)
+    is_steady &= process != "roots" or goal != "drawn"  # with no time limit, that takes minutes
     has_walls = (
         walling.uniform() < (0.5 if is_steady else 0.12) and not hidden and process != "roots"
     )
@@ -140,8 +141,8 @@ def random_call(seed: int, goal: str = "drawn", seconds: float = 10.0) -> Call:
         case, motion = with_walls(case, shape, walling, leaps), "domain"
     elif motion == "domain":
         case = case.in_a_domain(rng, float(hiding.choice([1, 1, 0.02])))
-    case = as_steady(case, walling) if is_steady else case
     case = case.as_system() if rng.uniform() < 0.2 else case
+    case = as_steady(case, walling) if is_steady else case
     x, t = case.points(int(rng.choice([1, 1, 3])), rng)
 
     course = str(rng.choice(COURSES, p=[0.3, 0.35, 0.1, 0.25]))
@@ -158,7 +159,7 @@ def random_call(seed: int, goal: str = "drawn", seconds: float = 10.0) -> Call:
     has_many_steps = has_walls or (motion != "free" and bool(process or is_steady))
     if process == "roots" or has_many_steps:
         options["trees"] = 600
-    if process == "jumps" and course == "trials" and not is_polynomial:
+    if (process == "jumps" or has_many_steps) and course == "trials" and not is_polynomial:
         course = "usual"  # a long run's levels, in a short run's batches, would take minutes
     size = float((case.problem.params or {})["scale"])
     if course == "learning" or rng.uniform() < 0.4:
@@ -176,6 +177,7 @@ def random_call(seed: int, goal: str = "drawn", seconds: float = 10.0) -> Call:
         options["vary"] = {"scale": [size * factor for factor in FACTORS]}
     asking = np.random.default_rng([seed, 5])
     is_quick = course in ("usual", "resuming") or not (process or dates or "system" in case.label)
+    is_quick &= goal != "drawn" or not has_many_steps
     if asking.uniform() < 0.2 and is_quick:  # each derivative costs several times the value
         names = [each for each in DERIVATIVES if each != "xx" or case.problem.dim <= 3]
         names = [each for each in names if each != "t" or not is_steady]

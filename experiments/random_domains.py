@@ -5,6 +5,7 @@ Every condition has the data that the manufactured solution gives it.
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -95,8 +96,15 @@ def as_steady(case: RandomProblem, rng: np.random.Generator) -> RandomProblem:
     old = case.problem
     is_held = isinstance(old.boundary, str) and old.dim == 1 or "ball," in case.label
     rate = 0.0 if is_held and rng.uniform() < 0.5 else rng.uniform(1.5, 4) / old.horizon
-    f = f"{old.nonlinearity} - {rate!r} * (u - scale * solution)"
+    is_system = isinstance(old.nonlinearity, Mapping)
+    fs: Any = old.nonlinearity if is_system else {"u": old.nonlinearity}
+    exact = {"u": "scale * solution", "v": "2 * scale * solution"}
+    f = {u: f"{fs[u]} - {rate!r} * ({u} - {exact[u]})" for u in fs}
+    g = {u: f"0.5 * {exact[u]}" for u in fs}
     problem = dataclasses.replace(
-        old, horizon=math.inf, nonlinearity=f, terminal="0.5 * scale * solution"
+        old,
+        horizon=math.inf,
+        nonlinearity=f if is_system else f["u"],
+        terminal=g if is_system else g["u"],
     )
     return case._replace(problem=problem, label=f"steady, {case.label}")

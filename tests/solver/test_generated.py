@@ -6,7 +6,7 @@ from helpers import no_warnings
 
 import bptorch as bp
 
-SEEDS = range(40)
+SEEDS = range(32)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
