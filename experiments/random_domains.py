@@ -47,7 +47,8 @@ def _box(
     dim = case.problem.dim
     sides = rng.uniform(0.7, 2, (2, dim))
     sides[:, 1:][rng.uniform(size=(2, dim - 1)) > 2 / dim] = math.inf
-    low, high = case.position(sides * [[-1], [1]]).tolist()
+    signed = sides * [[-1], [1]]
+    low, high = np.where(np.isinf(signed), signed, case.position(signed)).tolist()
 
     def condition(sign: str, k: int) -> Any:
         is_held = leaps or rng.uniform() < 0.35
@@ -94,7 +95,7 @@ def _curved(
 def as_steady(case: RandomProblem, rng: np.random.Generator) -> RandomProblem:
     """From a `g` that is off, with a discount unless the whole boundary has values."""
     old = case.problem
-    is_held = isinstance(old.boundary, str) and old.dim == 1 or "ball," in case.label
+    is_held = isinstance(old.boundary, str) and (old.dim == 1 or isinstance(old.domain, bp.Ball))
     rate = 0.0 if is_held and rng.uniform() < 0.5 else rng.uniform(1.5, 4) / old.horizon
     is_system = isinstance(old.nonlinearity, Mapping)
     fs: Any = old.nonlinearity if is_system else {"u": old.nonlinearity}
