@@ -63,7 +63,7 @@ def nearest(name: object, known: Iterable[str]) -> str | None:
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> ProblemError:
     """The error for a name that is not one of `known`, with the nearest match if there is one."""
     choices = list(dict.fromkeys(known))
-    close = nearest(name, choices)
+    close = None if name is None else nearest(name, choices)
     hint = f" Did you mean {close!r}?" if close else ""
     return ProblemError(f"Unknown {kind} {brief(name)}.{hint} Choose from: {', '.join(choices)}.")
 

@@ -420,7 +420,7 @@ def _gain(samples: torch.Tensor, in_groups: float) -> float:
     """`Part.gain`, from samples `(points, groups, count)` and their variance in groups."""
     if samples.shape[2] < 2:
         return 0.0
-    alone = samples.detach().flatten(1).cpu().double().numpy().var(1).mean()
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):  # a sample may have overflowed
+        alone = samples.detach().flatten(1).cpu().double().numpy().var(1).mean()
         gain = np.log(alone / in_groups) / math.log(samples.shape[2])
     return float(np.clip(np.nan_to_num(gain), 0, MOST_GAIN))
