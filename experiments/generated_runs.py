@@ -164,7 +164,8 @@ def random_call(seed: int, goal: str = "drawn", seconds: float = 10.0) -> Call:
     size = float((case.problem.params or {})["scale"])
     if course == "learning" or rng.uniform() < 0.4:
         options["atol"] = size * (1e-3 if course == "learning" else 1e-2)
-    if options["strategy"] == "guided" and hiding.uniform() < 0.4:
+    has_jump = any(f"payoff {each}" in case.label for each in ("step", *HIDDEN))  # at `T`
+    if options["strategy"] == "guided" and hiding.uniform() < 0.4 and not has_jump:
         options |= {"surrogate": Kinked(case.problem, size, x[0, 0]), "trees": 600}
     if course == "learning" and hiding.uniform() < 0.5:
         course = "general network"

@@ -16,6 +16,7 @@ import bptorch as bp
 SHAPES = ("faces", "periodic", "flux on a ball", "corner", "hole", "union", "level set")
 #: Those with which a path may also leap, since the solution is continued beyond them.
 WITH_LEAPS = ("corner", "hole", "union", "level set")
+SLOPES = "scale * slope * w / dx"  # `Du`
 
 
 def with_walls(
@@ -30,9 +31,20 @@ def with_walls(
         domain, normal, reach = _curved(case, shape, rng)
         has_flux = shape == "flux on a ball" or (normal and not leaps and rng.uniform() < 0.4)
         boundary = _flux(f"dot({normal}, slopes)", rng) if has_flux else case.problem.exact
-    params = {**(case.problem.params or {}), "slopes": "scale * slope * w / dx"}
+    params = {**(case.problem.params or {}), "slopes": SLOPES}
     problem = dataclasses.replace(case.problem, domain=domain, boundary=boundary, params=params)
     return case._replace(problem=problem, label=f"walls: {shape}, {case.label}", reach=0.99 * reach)
+
+
+def above_a_flux(case: RandomProblem, rng: np.random.Generator, has_lid: bool) -> RandomProblem:
+    """With a flux on the low side of the first coordinate, and perhaps values on the high side."""
+    low, high = np.full(case.problem.dim, -math.inf), np.full(case.problem.dim, math.inf)
+    low[0], high[0] = case.position(np.array([0.1, 2.0]))
+    domain = bp.Box(low, high if has_lid else math.inf)
+    boundary = bp.Faces(_flux("-slopes[0]", rng), case.problem.exact)
+    params = {**(case.problem.params or {}), "slopes": SLOPES}
+    problem = dataclasses.replace(case.problem, domain=domain, boundary=boundary, params=params)
+    return case._replace(problem=problem, label=f"above a flux, {case.label}", reach=1.9, least=0.2)
 
 
 def _flux(outwards: str, rng: np.random.Generator) -> bp.Flux:
@@ -48,7 +60,8 @@ def _box(
     sides = rng.uniform(0.7, 2, (2, dim))
     sides[:, 1:][rng.uniform(size=(2, dim - 1)) > 2 / dim] = math.inf
     signed = sides * [[-1], [1]]
-    low, high = np.where(np.isinf(signed), signed, case.position(signed)).tolist()
+    is_open = np.isinf(signed) | (case.is_nonnegative & (signed < 0))
+    low, high = np.where(is_open, signed * math.inf, case.position(signed)).tolist()
 
     def condition(sign: str, k: int) -> Any:
         is_held = leaps or rng.uniform() < 0.35

@@ -61,11 +61,13 @@ class RandomProblem(NamedTuple):
     is_geometric: bool
     reach: float = math.inf  # of the points from the start, in `y`
     is_nonnegative: bool = False
+    least: float = -math.inf  # of each coordinate of the points, in `y`
 
     def points(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Random `x` around the start, and times in the first half of the horizon."""
         y = 0.5 * rng.standard_normal((count, self.problem.dim))
         y *= np.minimum(self.reach / np.linalg.norm(y, axis=1, keepdims=True), 1)
+        y = np.maximum(y, self.least)
         span = self.problem.horizon if self.problem.horizon < math.inf else 0.0
         return self.position(y), span * rng.uniform(0, 0.5, count)
 
@@ -106,11 +108,16 @@ class RandomProblem(NamedTuple):
         problem = dataclasses.replace(self.problem, diffusion=new, params=params)
         return self._replace(problem=problem)
 
-    def with_jumps(self, rng: np.random.Generator) -> "RandomProblem":
-        """A smooth one with normal jumps of `y`, whose rate is constant, tiny or varies."""
+    def with_jumps(self, rng: np.random.Generator, is_upwards: bool = False) -> "RandomProblem":
+        """A smooth one with normal jumps of `y`, whose rate is constant, tiny or varies.
+
+        Jumps that are `is_upwards` have a fixed size, and raise every coordinate.
+        """
         old, params = self.problem, dict(self.problem.params or {})
         unit = 1 / 4 if self.is_geometric else 1.0
         mean, deviation = unit * rng.normal(0, 0.4, old.dim), unit * rng.uniform(0, 0.7, old.dim)
+        if is_upwards:
+            mean, deviation = np.abs(mean), 0 * deviation
         often = _log_uniform(rng, 0.2, 4) / old.horizon
         rate = str(rng.choice([f"{often!r}", f"{often / 100!r}", f"{often!r} * (1 + sin(z + t))"]))
         rate = rate if params["b"] else rate.replace(" + t", "")
@@ -177,13 +184,21 @@ class RandomProblem(NamedTuple):
         problem = dataclasses.replace(old, nonlinearity=f, params=params, events=events)
         return self._replace(problem=problem, label=f"exercise, {self.label}")
 
+    def with_idle_right(self, times: list[float] | None) -> "RandomProblem":
+        """With a right that adds nothing: its payoff touches `u` where `sin(phase)` is positive."""
+        right = bp.Exercise("scale * (solution - 0.3 * max(-sin(phase), 0))", times)
+        problem = dataclasses.replace(self.problem, events=[right, *(self.problem.events or ())])
+        return self._replace(problem=problem, label=f"idle right, {self.label}")
+
     def as_system(self) -> "RandomProblem":
         """With a second unknown `v = 2 u`. The equation of each reads the value of the other."""
         old = self.problem
 
         def twice(entry: Any) -> Any:
             if isinstance(entry, bp.Faces):
-                return bp.Faces([*map(twice, entry.low)], [*map(twice, entry.high)])
+                return bp.Faces(twice(entry.low), twice(entry.high))
+            if isinstance(entry, list | tuple):
+                return [*map(twice, entry)]
             if isinstance(entry, bp.Flux):
                 return bp.Flux(twice(entry.value), entry.rate)
             return entry if entry == "periodic" else f"2 * ({entry})"
