@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 from bptorch.paths.tally import NUMBERS_PER_SECOND
 from bptorch.strategies.plan import Change
+from bptorch.strategies.sizing import SHORT_RUN
 
-SHORT = 3e8  # work, or a few seconds: so little that an attempt may as well be made again
-TELLING = 1e8  # work after which an attempt shows what it would need
+SHORT = SHORT_RUN  # so little work that an attempt may as well be made again
+TELLING = NUMBERS_PER_SECOND  # work after which an attempt shows what it would need
 #: How often a run with no tolerance starts again for its bias, if it is short and if it is not.
 REFINEMENTS = (4, 2)
 FOR_ERROR_BAR = 2 / 3  # the share of the time left that the first error bar may take

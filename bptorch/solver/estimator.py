@@ -37,8 +37,8 @@ from bptorch.problems.problem import Problem, model_of, with_first_order_steps
 from bptorch.settings import refuse_transforms
 from bptorch.solver.attempt import Attempt
 from bptorch.solver.decide import Ending
+from bptorch.solver.derivative_methods import prepared_for
 from bptorch.solver.loop import Loop, with_grace
-from bptorch.solver.methods import prepared_for
 from bptorch.solver.planning import Planner
 from bptorch.solver.results import Interrupted, Question, by_variant, conclude, left_unanswered
 from bptorch.solver.timing import time_of_steps

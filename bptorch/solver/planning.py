@@ -14,7 +14,7 @@ from bptorch.files.plain_data import describe
 from bptorch.halting import Stopwatch
 from bptorch.learning.solution import Solution
 from bptorch.solver.attempt import Attempt
-from bptorch.solver.methods import with_bumps
+from bptorch.solver.derivative_methods import with_bumps
 from bptorch.statistics.goal import Goal
 from bptorch.strategies import names
 from bptorch.strategies.base import Strategy

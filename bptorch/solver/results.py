@@ -20,8 +20,8 @@ from bptorch.problems.variants import Vary
 from bptorch.solver import story
 from bptorch.solver.attempt import Attempt
 from bptorch.solver.decide import Ending
-from bptorch.solver.judging import Verdicts
 from bptorch.solver.loop import Loop
+from bptorch.solver.verdicts import Verdicts
 from bptorch.statistics.derivative import ARRAYS, Derivative
 from bptorch.statistics.estimate import Estimate
 from bptorch.statistics.summary import Summary

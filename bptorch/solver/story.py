@@ -18,6 +18,10 @@ from bptorch.statistics.verdict import Verdict
 INTERRUPTED = "The run was interrupted."
 
 
+def _duration(seconds: float) -> str:
+    return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:,.0f} s"
+
+
 def name(attempt: Attempt) -> str:
     """Such as `attempt 2`."""
     return f"attempt {attempt.plan.stream + 1}"
@@ -39,7 +43,7 @@ def of_attempt(attempt: Attempt, outcome: str) -> str:
         found = f"{summary.trees:,} trees, {_result(attempt.verdicts(summary).value)}"
     elif attempt.findings.diverges.any():
         found = "no samples, as its series of trees diverges"
-    return f"{name(attempt).capitalize()}: {what}, {attempt.seconds:.2g} s, {found}. {outcome}"
+    return f"{name(attempt).capitalize()}: {what}, {_duration(attempt.seconds)}, {found}. {outcome}"
 
 
 def _result(verdict: Verdict) -> str:
@@ -60,10 +64,10 @@ def of_training(learner: Learner) -> str:
     *earlier, latest = (each.networks[0] for each in learner.networks)
     if isinstance(latest, Spline):
         cells = " x ".join(str(axis.cells) for axis in latest.axes)
-        return f"A grid of {cells} cells was solved in {learner.seconds:.2g} s."
+        return f"A grid of {cells} cells was solved in {_duration(learner.seconds)}."
     is_further = earlier and type(earlier[-1]) is type(latest)
     verb = "It was trained further" if is_further else "A network was trained"
-    return f"{verb} for {learner.seconds:.2g} s, to step {learner.steps}."
+    return f"{verb} for {_duration(learner.seconds)}, to step {learner.steps}."
 
 
 def _is_grid(solution: Solution | None) -> bool:
@@ -101,7 +105,7 @@ def shortcoming(answer: Attempt, outlook: Outlook, ending: Ending) -> str | None
 
 def no_sample(limit: float, needed: float, spent: float) -> str:
     """The warning for a call in which not one sample fitted."""
-    need = f"about {needed:.2g} s" if needed > spent else f"more than {spent:.2g} s"
+    need = f"about {_duration(needed)}" if needed > spent else f"more than {_duration(spent)}"
     return f"Not even one sample fits in max_seconds = {limit:g}: it would need {need}. Raise it."
 
 

@@ -77,4 +77,8 @@ def in_words(
 
 
 def _one_of(options: list[str]) -> str:
-    return options[0] if len(options) == 1 else f"{', '.join(options[:-1])} or {options[-1]}"
+    *others, last = options
+    if not others:
+        return last
+    has_own_or = " or " in others[-1]
+    return f"{', '.join(others)}{',' * has_own_or} or {last}"

@@ -301,7 +301,8 @@ def _missed(summary: Summary, findings: Findings, stderr: np.ndarray) -> Iterato
 
 def _rare_feature(missed: _Missed, trees: int, is_within_tolerance: np.ndarray) -> Doubt:
     """Like any bias, it raises no doubt if the tolerance has room for it."""
-    mass, needed = (float(f"{each:.1g}") for each in (missed.mass.max(), missed.trees_needed))
+    mass = float(f"{missed.mass.max():.1g}")
+    needed = float(f"{max(missed.trees_needed, 2 * trees):.1g}")  # more, however it is rounded
     return Doubt(
         "rare paths",
         (missed.mass > 0) & ~is_within_tolerance,

@@ -14,6 +14,7 @@ from bptorch.strategies.product.generation import has_plain_weight
 from bptorch.strategies.product.importance import Importance
 from bptorch.strategies.product.law import Law
 from bptorch.strategies.product.lifetimes import PAPER_LIFETIME, expected_particles
+from bptorch.strategies.sizing import SHORT_RUN
 from bptorch.strategies.splitting.strategy import fitted, makes_trials
 from bptorch.strategies.tuner import Trial, Tuner
 
@@ -21,7 +22,6 @@ RARE = 0.01  # the share of paths with a nonzero `g` or source, below which `Imp
 #: By which a rival must win: the counted work of `Guided` takes longer, and a trial flatters
 #: whichever strategy misses a rare payoff.
 MARGIN = 1.5
-LONG_RUN = 3e8  # numbers, or a few seconds, from which `Guided` is tried
 LINEAR_SHARE = 0.85  # of the variance on `g(X_T)`, beyond which `Guided` has nothing to gain
 LARGEST_TREE = 30  # particles in one of the paper's trees, beyond which they never win
 SIGHTINGS = 4  # of a rare payoff on the pilot paths, below which a trial of `Splitting` is luck
@@ -84,7 +84,7 @@ def _guided_may_win(pilot: Tuner, trial: Trial | None) -> bool:
     if trial is None:
         return pilot.series_diverges or (makes_trials(pilot) and not pilot.is_late())
     is_linear = all(each.parts[0].variance > LINEAR_SHARE * each.variance for each in trial.sums)
-    return not (is_linear or pilot.is_late()) and pilot.work_wanted(trial.sums) >= LONG_RUN
+    return not (is_linear or pilot.is_late()) and pilot.work_wanted(trial.sums) >= SHORT_RUN
 
 
 def _papers_trees_may_do(pilot: Tuner) -> bool:

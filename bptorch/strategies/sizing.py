@@ -8,11 +8,12 @@ import math
 
 from torch import Tensor
 
-from bptorch.paths.tally import batch_scale, particle_size
+from bptorch.paths.tally import NUMBERS_PER_SECOND, batch_scale, particle_size
 
 BATCH_BYTES = 2**27  # worked through, by all its generations
 ROOT_BYTES = 28e6  # of all the roots' positions; glibc maps blocks from 32 MB on afresh each time
-LARGEST_BATCH = 4e8  # numbers, or a few seconds
+LARGEST_BATCH = 4 * NUMBERS_PER_SECOND
+SHORT_RUN = 3 * NUMBERS_PER_SECOND  # too short to be worth a search for a better plan
 ONE_BATCH = 2**17  # numbers at the roots of all trees, up to which a run is one batch in any case
 FIRST_ROUND = 4096  # trees in all, of a run that may stop early
 MOST_TREES = 2**18  # in a batch; more gain nothing even in one dimension

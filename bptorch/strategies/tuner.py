@@ -45,7 +45,7 @@ POINTS = 16  # of the query's points, at which trials are made
 SMALL_CALL = 20_000  # trees in all, below which the overhead of a trial would be felt
 SHARE, TRIALS = 0.3, 6  # of the run's work, that so many trials may take together
 #: Beyond this work they get only the smaller share of the run's, since they have just one core.
-LONG_TUNING, SMALL_SHARE = 2.5e8, 0.02
+LONG_TUNING, SMALL_SHARE = 2.5 * NUMBERS_PER_SECOND, 0.02
 FIRST_TRIAL, SMALLEST_TRIAL = 1024, 256  # trees
 GROUPS = 32  # of a trial, whose spread gives a variance to a quarter
 GAIN = 0.75  # so a change is kept only if it leaves this share of the loss
@@ -121,14 +121,17 @@ class Tuner:
 
     def batch(self, trees: int, group: int = 1, unknown: int = 0) -> Batch:
         """A fresh batch of about `trees` trees in all, and at least two groups a point."""
-        groups = max(2, trees // (group * len(self.points)))
+        groups = self._groups(trees, group)
         return Batch(self.kernel(), unknown, self.points, groups, group, gradient=False)
+
+    def _groups(self, trees: int, group: int) -> int:
+        return max(2, trees // (group * len(self.points)))
 
     def _batches(self, trees: int, group: int) -> list[Batch]:
         """One for each unknown. Variants share their random numbers, as they will in the run."""
         model, x = self.model, self.points.x
         streams = [next(self._streams) for _ in range(model.per_variant)]
-        shared, groups = SharedMoves(), max(2, trees // (group * len(self.points)))
+        shared, groups = SharedMoves(), self._groups(trees, group)
         batches = []
         for unknown, stream in zip(model.unknowns, itertools.cycle(streams)):
             kernel = Kernel(model, Noise(self._seed, (Purpose.TUNING, stream), x), x, shared=shared)

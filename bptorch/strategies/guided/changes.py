@@ -8,8 +8,8 @@ from bptorch.problems.defect import DefectModel
 from bptorch.problems.surrogate import ALL_DIRECTIONS_DIM, KnownGenerator
 from bptorch.strategies.guided import constants
 from bptorch.strategies.guided.first_tuning import leaning, most_children
-from bptorch.strategies.guided.pairing import with_pairs
 from bptorch.strategies.guided.tuning import Tuning
+from bptorch.strategies.guided.tuning_of_pairs import with_pairs
 from bptorch.strategies.tuner import Trial, Tuner
 
 Change = Callable[[Tuning], Tuning]  # it returns the same tuning where it does not apply

@@ -20,10 +20,10 @@ from bptorch.strategies.guided.formula import Formula
 from bptorch.strategies.guided.guessing import FAR, with_fitted_guess
 from bptorch.strategies.guided.majorant import nonlinear_growth
 from bptorch.strategies.guided.nonlinearity import nonlinearities
-from bptorch.strategies.guided.pairing import adapted_to_pairs, last_level, with_pairs
 from bptorch.strategies.guided.paths import Paths
 from bptorch.strategies.guided.trees import formulas
 from bptorch.strategies.guided.tuning import Grid, Tuning, UnknownTuning
+from bptorch.strategies.guided.tuning_of_pairs import adapted_to_pairs, last_level, with_pairs
 from bptorch.strategies.guided.walks import RecordedWalk
 from bptorch.strategies.pathwise import g_jumps, pathwise_is_safe
 from bptorch.strategies.tuner import Tuner

@@ -12,8 +12,7 @@ from bptorch.derivatives.request import GRADIENT
 from bptorch.diagnostics.findings import Findings
 from bptorch.execution.job import Job
 from bptorch.execution.preparation import Preparation
-from bptorch.statistics import derived
-from bptorch.statistics.derived import Gains
+from bptorch.statistics.derivative_verdicts import Gains, of_gradient, of_samples, side_by_side
 from bptorch.statistics.goal import VALUE, Goal
 from bptorch.statistics.summary import Summary
 from bptorch.statistics.verdict import Verdict, judge
@@ -45,7 +44,7 @@ class Verdicts:
             gains = Gains(*(self._array(each) for each in self.job.derivatives[name].gains()))
             tolerance = functools.partial(self.goal.tolerance_of, name)
             is_of_param = name in self.prepared.request.params
-            found[name] = derived.of_samples(own, self.value, gains, tolerance, ladder, is_of_param)
+            found[name] = of_samples(own, self.value, gains, tolerance, ladder, is_of_param)
         return found
 
     @functools.cached_property
@@ -66,7 +65,7 @@ class Verdicts:
                 smooth = self._array(1 / scale)
         Du = np.where(self._array(_without_flux(prepared)) > 0, 0.0, summary.gradient.mean + Dv)
         gains = Gains(0 * smooth, smooth)
-        return derived.of_gradient(summary, value, Du, gains, self.job.plan.ladder_of_steps)
+        return of_gradient(summary, value, Du, gains, self.job.plan.ladder_of_steps)
 
     def of_derivatives(self) -> dict[str, Verdict]:
         """In the order in which they were asked for."""
@@ -86,7 +85,7 @@ class Verdicts:
     def together(self) -> tuple[Verdict, Goal]:
         """Those as one, with a goal that has a tolerance for each column."""
         widths = {name: each.value.shape[1] for name, each in self.watched.items()}
-        return derived.side_by_side([*self.watched.values()]), self.goal.by_column(widths)
+        return side_by_side([*self.watched.values()]), self.goal.by_column(widths)
 
     def too_wide(self) -> list[str]:
         """The derivatives whose bumps leave a bias that is clearly in the way."""
