@@ -1,6 +1,6 @@
 """What a run does next, as a pure function of its history and its budget.
 
-`docs/strategies.md` has the same rules as a table. Work is counted in numbers throughout.
+`docs/tuning.md` has the same rules as a table. Work is counted in numbers throughout.
 """
 
 import enum
