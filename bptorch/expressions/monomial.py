@@ -59,6 +59,10 @@ class Monomial(NamedTuple):
         """Of its value at one point."""
         return self.coefficient.shape or ((ANY,) if self.has_bare_gradient else ())
 
+    def has_factor_of(self, unknown: str) -> bool:
+        """Whether this unknown or its gradient is among the factors."""
+        return any(unknown in factor.unknowns for factor in self.factors)
+
     def entry(self, index: int, unit: Field) -> "Monomial":
         """One coordinate of a vector-valued monomial; `unit` is the unit vector along it."""
         c, factors = self

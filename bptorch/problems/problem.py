@@ -199,7 +199,8 @@ class Problem:
             boundary = boundary_of(*self._entry("boundary", unknown), geometry, names)
         g, dates = terminal, None
         if self.events:
-            has_source = any(not each.factors for each in monomials(f))
+            # In a system, a term in the other unknowns alone is a source for this one.
+            has_source = not all(each.has_factor_of(unknown) for each in monomials(f))
             arguments = self.events, names, unknown, terminal, process, boundary
             g, dates = with_dates(*arguments, has_source)
         return Equation(

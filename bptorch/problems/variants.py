@@ -18,6 +18,7 @@ from bptorch.expressions import field as fields
 from bptorch.expressions.arrays import as_array
 from bptorch.expressions.callables import OfNoise, UserCall
 from bptorch.expressions.field import Field
+from bptorch.expressions.function import Function
 from bptorch.expressions.symbolic import as_formula
 from bptorch.problems.model import Equation
 from bptorch.problems.problem import Problem, default_point, model_of, with_model
@@ -105,16 +106,32 @@ def as_system(variants: list[Problem], vary: Vary) -> Problem:
 
 
 def _motion(equation: Equation) -> Hashable:
-    """All that an equation's moves depend on."""
-    functions = [*equation.diffusion.functions.values(), *equation.functions_of_jumps()]
-    functions += equation.functions_of_boundary() + equation.functions_of_dates()
-    dates = equation.dates and (equation.dates.times.tobytes(), equation.dates.programme.tobytes())
-    domain = equation.boundary and json.dumps(equation.boundary.geometry.as_data())
-    return equation.name, domain, dates, *(with_users_callables(each.field) for each in functions)
+    """All that an equation's moves depend on. Equations that agree in it can share their paths.
+
+    Each function keeps its own place, with `None` where there is none. Otherwise a rate on one face
+    could pass for the same rate on another, or a coupon for a factor.
+    """
+    boundary, dates = equation.boundary, equation.dates
+    functions: list[Function | None] = [*equation.diffusion.functions.values()]
+    functions += equation.functions_of_jumps()
+    domain = calendar = None
+    if boundary is not None:
+        domain = json.dumps([boundary.geometry.as_data(), boundary.as_data()])
+        for condition in boundary.conditions:
+            functions += [condition.value, condition.rate]
+    if dates is not None:
+        calendar = dates.times.tobytes(), json.dumps(dates.as_data())
+        for act in dates.acts:
+            functions += [act.alpha, act.beta, act.move]
+    formulas = (each and with_users_callables(each.field) for each in functions)
+    return equation.name, domain, calendar, *formulas
 
 
 def with_users_callables(field: Field) -> Field:
-    """Each variant has wrappers of its own around those, which would tell them apart."""
+    """The field with the user's callables unwrapped, so that it can be compared between variants.
+
+    Each variant has wrappers of its own, which would tell equal fields apart.
+    """
 
     def unwrapped(node: Field, args: tuple[Field, ...]) -> Field | None:
         data = node.data

@@ -142,6 +142,23 @@ def test_the_derivative_in_a_rate():
     assert_close(slope.value, slope.stderr, -1 / 16, 2e-3, slope.bias)
 
 
+@pytest.mark.parametrize(
+    ("faces", "vary"),
+    [
+        (bp.Flux(0, "a"), {"a": [1, 5]}),
+        (bp.Faces(bp.Flux("a"), bp.Flux("b")), {"a": [1, 0], "b": [0, 1]}),
+    ],
+    ids=["rate", "face of a flux"],
+)
+def test_variants_with_other_conditions_do_not_share_their_paths(faces, vary):
+    options = {"params": dict.fromkeys(vary, 1), "domain": bp.Box(0, 1), "boundary": faces}
+    problem = bp.Problem(1, 0.3, HEAT, 0, 1, x0=0.1, **options)
+    both = bp.estimate(problem, vary=vary, trees=1000, seed=1)
+    last = problem.replace(**{name: values[1] for name, values in vary.items()})
+    alone = bp.estimate(last, trees=1000, seed=2)
+    assert_close(both.value[1], both.stderr[1].hypot(alone.stderr), alone.value, 0.01)
+
+
 def test_paths_stay_in_a_periodic_box_and_in_a_ball_that_reflects():
     for domain, boundary in [(bp.Box(0, 1), "periodic"), (bp.Ball(1), "reflecting")]:
         problem = bp.Problem(2, 1, HEAT, 0, 0, domain=domain, boundary=boundary, x0=0.1)

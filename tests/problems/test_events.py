@@ -137,6 +137,20 @@ def test_each_unknown_of_a_system_has_its_own_events():
     assert_close(result.value, result.stderr + 1e-6, [1 + 4 / 4 + 3 / 4 + 1 / 2, 4], 0.02)
 
 
+def test_variants_with_other_events_do_not_share_their_paths():
+    problem = heat(1, params={"a": 0, "b": 1}, events=[bp.Event(0.5, "a + b * u")])
+    result = bp.estimate(problem, vary={"a": [2, 0], "b": [1, 2]}, trees=100, seed=0)
+    assert result.value.tolist() == [3, 2]
+
+
+def test_a_holder_stops_for_nothing_if_another_unknown_is_a_cost():
+    """`a` pays at the rate `b`, whose mean is `2 + exp(-1 / 2)`, until it stops at `t = 0.5`."""
+    f, g, right = {"a": "-b", "b": 0}, {"a": 0, "b": "2 + cos(x)"}, bp.Exercise({"a": 0}, 0.5)
+    result = bp.estimate(heat(g, f, events=[right]), trees=2000, seed=0)
+    assert_close(result.value[0], result.stderr[0], -1 - math.exp(-0.5) / 2, 0.01, result.bias[0])
+    assert result.bias[0] < 0.01
+
+
 def test_a_smooth_event_has_derivatives_in_its_params():
     cash = torch.tensor(5.0, requires_grad=True)
     bp.estimate(bp.load("dividend", cash=cash), trees=30_000, seed=0).value.backward()
