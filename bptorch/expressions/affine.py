@@ -24,7 +24,7 @@ class Affine(NamedTuple):
 
 
 def not_affine(name: str, where: str = "") -> ProblemError:
-    """The error for anything else."""
+    """The error for a value that is not affine in `u`."""
     return ProblemError(
         f"{name.capitalize()} must be affine in u, as in a + b * u or where(x > 90, u, 0), and is "
         f"not{where}. For max(u, payoff) or min(u, payoff), use Exercise."
@@ -32,7 +32,7 @@ def not_affine(name: str, where: str = "") -> ProblemError:
 
 
 def affine_parts(name: str, field: Field) -> Affine:
-    """Of a field whose only unknown is the value of one.
+    """`alpha` and `beta` of a field that reads one unknown, and no gradient.
 
     A formula is taken apart operation by operation. A callable is read off at two values of `u`.
     """
@@ -53,7 +53,7 @@ def affine_parts(name: str, field: Field) -> Affine:
 
 
 def _of_node(node: Field, args: list[Affine]) -> Affine | None:
-    """From those of its arguments; `None` if it is not affine."""
+    """A node's parts, given those of its arguments; `None` if it is not affine."""
     reads = [arg.reads_solution for arg in node.args]
     if node.op == "lift":  # `apply` adds the axes again
         return args[0]
@@ -62,7 +62,8 @@ def _of_node(node: Field, args: list[Affine]) -> Affine | None:
     if node.op == "u":
         return Affine(ZERO, ONE)
     if node.op == "+":
-        return Affine(*(fields.apply("+", *pair) for pair in zip(*args, strict=True)))
+        first, second = args
+        return Affine(first.alpha + second.alpha, first.beta + second.beta)
     if node.op == "index":
         return Affine(*(fields.index(p, node.data) if p.shape else p for p in args[0]))
     if node.op == "where" and not reads[0]:
@@ -88,7 +89,7 @@ class _Line:
     function: Function
 
     def _at(self, t: Tensor, x: Tensor, u: float) -> Tensor:
-        leaves = (node for node in self.function.field.nodes() if node.op == "u")
+        leaves = self.function.field.solution_leaves()
         solution = {("u", leaf.data): torch.full_like(t, u) for leaf in leaves}
         return self.function.of_solution(t, x, solution, checked=False)
 

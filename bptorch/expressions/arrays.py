@@ -19,8 +19,11 @@ def _is_real(entry: Any) -> bool:
     return isinstance(entry, numbers.Real) and not isinstance(entry, bool)
 
 
-def as_array(value: Any) -> np.ndarray:
-    """A float64 copy of a number, list, array or tensor of real numbers."""
+def as_array(value: Any, where: str = "") -> np.ndarray:
+    """A float64 copy of a number, list, array or tensor of real numbers.
+
+    `where` names the argument that the value came from, for the error.
+    """
     refuse_tangent(value)
     hint = ""
     try:
@@ -36,4 +39,5 @@ def as_array(value: Any) -> np.ndarray:
             hint = f" {COMPLEX}"
     except (TypeError, ValueError, OverflowError, RuntimeError):
         pass
-    raise ProblemError(f"{brief(value)} is not a real number or a rectangular array of them.{hint}")
+    message = f"{brief(value)} is not a real number or a rectangular array of them.{hint}"
+    raise ProblemError(f"In {where}: {message}" if where else message)

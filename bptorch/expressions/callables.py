@@ -3,15 +3,17 @@
 import inspect
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from bptorch.errors import BptorchError, ProblemError, ReliabilityWarning
+from bptorch.expressions import field as fields
 from bptorch.expressions.arrays import COMPLEX
-from bptorch.expressions.field import ANY, Shape
+from bptorch.expressions.field import ANY, Field, Shape
 from bptorch.settings import EAGER_NETWORKS, refuse_tangent
 
 TIMES = {"t", "s", "time", "tau"}
@@ -24,7 +26,7 @@ def _versions(tensors: tuple[Tensor, ...]) -> list[int]:
 
 
 class UserCall:
-    """A user's callable that gives a value of this `shape` for each point."""
+    """A user's callable that gives a value of this `shape` for each point. `x` is passed last."""
 
     cost = 1.0
 
@@ -45,7 +47,7 @@ class UserCall:
             return result.reshape(wanted)
         if result.shape == self.shape and self._ignores_its_input(result, args):
             return result.expand(wanted)
-        raise wrong_shape(self.name, result, x, [self.shape])
+        raise _wrong_shape(self.name, result, x, [self.shape])
 
     def _ignores_its_input(self, result: Tensor, args: tuple[Tensor, ...]) -> bool:
         """Whether `result` is a constant, as of `lambda t, x: c`, or a slip such as `x.sum()`."""
@@ -79,7 +81,8 @@ class UserCall:
             raise
         except Exception as error:
             given = "(t, x), with t of shape (n,) and x" if len(args) == 2 else "(x), with x"
-            given = getattr(self.function, "called_as", given)
+            if isinstance(self.function, Adapter):
+                given = self.function.called_as
             raise ProblemError(
                 f"{self.name} failed with {type(error).__name__}: {error}. "
                 f"It is called as {given} of shape (n, {x.shape[1]}), in {x.dtype} on {x.device} "
@@ -87,19 +90,28 @@ class UserCall:
             ) from error
 
 
-class OfNoise:
-    """A callable of `(t, x, z)`, with `x` last as in all others."""
+@dataclass(frozen=True, eq=False)
+class Adapter:
+    """Takes the leaves of a field, with `x` last, and passes them in a user's callable's order."""
+
+    function: Callable[..., Any]
+
+    @property
+    def called_as(self) -> str:
+        """How `UserCall`'s error describes the arguments."""
+        raise NotImplementedError
+
+
+class OfNoise(Adapter):
+    """Calls a jump of `(t, x, z)`."""
 
     called_as = "(t, x, z), with t of shape (n,), and x and z"
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
 
     def __call__(self, z: Tensor, t: Tensor, x: Tensor) -> Any:
         return self.function(t, x, z)
 
 
-def wrong_shape(name: str, result: Tensor, x: Tensor, shapes: Sequence[Shape]) -> ProblemError:
+def _wrong_shape(name: str, result: Tensor, x: Tensor, shapes: Sequence[Shape]) -> ProblemError:
     """The error for a result that has none of `shapes` for each point."""
     allowed = " or ".join(str((len(x), *shape)).replace(str(ANY), "m") for shape in shapes)
     hint = " Reduce over the last axis only, as in x.sum(-1)." if list(shapes) == [()] else ""
@@ -109,27 +121,56 @@ def wrong_shape(name: str, result: Tensor, x: Tensor, shapes: Sequence[Shape]) -
     )
 
 
+class TrialLine(NamedTuple):
+    """Where callables are tried out: from `start` at `t = 0` towards `end` at the `horizon`."""
+
+    start: Tensor
+    end: Tensor
+    horizon: float
+
+    def values(self, leaves: Sequence[Field], like: Tensor) -> tuple[Tensor, ...]:
+        """The values of these leaves at a few distinct points.
+
+        Their number is never d, or a result of shape `(d,)` could pass for one of shape `(n,)`.
+        """
+        count = 5 if len(self.start) == 3 else 3
+        steps = torch.arange(count, dtype=like.dtype, device=like.device) / count
+        t = self.horizon * steps
+        x = torch.lerp(self.start.to(like), self.end.to(like), steps[:, None])
+        u, Du = torch.full_like(t, 0.5), torch.full_like(x, 0.1)
+        by_op = {"t": t, "x": x, "z": x.cos(), "u": u, "Du": Du}
+        return tuple(by_op[leaf.op] for leaf in leaves)
+
+
+def as_field(
+    name: str,
+    function: Callable[..., Any],
+    leaves: Sequence[Field],
+    shapes: Sequence[Shape],
+    line: TrialLine,
+) -> Field:
+    """A callable of these leaves as a field, with the one of `shapes` that it turns out to have."""
+    call, _ = tried_out(name, function, leaves, shapes, line)
+    return fields.node("call", *leaves, data=call, shape=call.shape)
+
+
 def tried_out(
     name: str,
     function: Callable[..., Any],
+    leaves: Sequence[Field],
     shapes: Sequence[Shape],
-    line: Tensor,
-    horizon: float | None,
-    leading: Callable[[Tensor], Sequence[Tensor]] = lambda x: (),
-    like: Any = None,
-) -> UserCall:
-    """The callable with the one of `shapes` that it has. Without a `horizon` it takes `x` alone.
+    line: TrialLine,
+) -> tuple[UserCall, tuple[Tensor, ...]]:
+    """The callable with the one of `shapes` that it has, and arguments on which it ran.
 
-    It is tried between the two rows of `line`, in each dtype and on each device that it may expect.
-    `leading(x)` gives any arguments that come before those, and `like` is the callable it wraps.
+    It is tried in each dtype and on each device that it may expect.
     """
     errors = []
-    for tensor in _likely_tensors(function if like is None else like):
-        t, x = _trial_points(line.to(tensor), horizon or 0.0)
-        args = (x,) if horizon is None else (*leading(x), t, x)
+    for like in _likely_tensors(function.function if isinstance(function, Adapter) else function):
+        args = line.values(leaves, like)
         try:
             with torch.no_grad(), EAGER_NETWORKS:
-                return _with_shape(UserCall(name, function, ()), shapes, args)
+                return _with_shape(UserCall(name, function, ()), shapes, args), args
         except ProblemError as error:
             errors.append(error)
     # An error from a call that ran says more than a crash, which may be due to the dtype.
@@ -148,17 +189,7 @@ def _with_shape(call: UserCall, shapes: Sequence[Shape], args: tuple[Tensor, ...
         except ProblemError:
             continue
         return candidate
-    raise wrong_shape(call.name, result, args[-1], shapes)
-
-
-def _trial_points(line: Tensor, horizon: float) -> tuple[Tensor, Tensor]:
-    """A few distinct `(t, x)` along a line.
-
-    Their number is never d, or a result of shape `(d,)` could pass for one of shape `(n,)`.
-    """
-    count = 5 if line.shape[1] == 3 else 3
-    steps = torch.arange(count, dtype=line.dtype, device=line.device) / count
-    return horizon * steps, torch.lerp(line[0], line[1], steps[:, None])
+    raise _wrong_shape(call.name, result, args[-1], shapes)
 
 
 def _likely_tensors(function: Any) -> Iterator[Tensor]:

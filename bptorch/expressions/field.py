@@ -23,34 +23,31 @@ from bptorch.settings import refuse_tangent
 
 Shape = tuple[int, ...]
 SOLUTION = ("u", "Du")  # the leaves that stand for an unknown and its gradient
+VARYING = ("t", "x", "z", "normals", "pending", *SOLUTION)  # the leaves with a row for each point
 ANY = -1  # a length that is not known yet
-
 
 _ON_FLOATS = {"+": operator.add, "*": operator.mul}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Field:
-    """One node of the graph. Build fields with the functions of this module.
+    """One node of the graph. Build fields with `+ - * /` and the functions of this module.
 
     Attributes:
-        op: the operation, or for a leaf "t", "x", "z", "u", "Du", "constant", "tensor" or
-            "pending".
+        op: the operation, or for a leaf "constant", "tensor" or one of `VARYING`.
         args: the fields that it acts on.
         data: what else it needs, such as a constant's value, an exponent or a callable.
         shape: of the value at one point: `()`, `(d,)` or a matrix's.
-        varies: whether it depends on `t` or `x`.
         key: a hash of the subgraph, by which fields are compared.
-        reads_solution: whether it depends on an unknown or its gradient.
+        ops: every operation and leaf in the subgraph, so that `"x" in ops` says that it reads `x`.
     """
 
     op: str
     args: tuple["Field", ...]
     data: Any
     shape: Shape
-    varies: bool
     key: bytes
-    reads_solution: bool
+    ops: frozenset[str]
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Field) and self.key == other.key
@@ -62,6 +59,34 @@ class Field:
         if self.number is not None:
             return f"{self.number:g}"
         return "c(t, x)" if self.varies else "c"
+
+    def __add__(self, other: "Field") -> "Field":
+        return apply("+", self, other)
+
+    def __sub__(self, other: "Field") -> "Field":
+        return self + -other
+
+    def __neg__(self) -> "Field":
+        return -1.0 * self
+
+    def __mul__(self, other: "Field") -> "Field":
+        return apply("*", self, other)
+
+    def __rmul__(self, number: float) -> "Field":
+        return constant(number) * self
+
+    def __truediv__(self, other: "Field") -> "Field":
+        return apply("/", self, other)
+
+    @property
+    def varies(self) -> bool:
+        """Whether it may differ from point to point."""
+        return not self.ops.isdisjoint(VARYING)
+
+    @property
+    def reads_solution(self) -> bool:
+        """Whether it depends on an unknown or its gradient."""
+        return not self.ops.isdisjoint(SOLUTION)
 
     @property
     def number(self) -> float | None:
@@ -86,8 +111,12 @@ class Field:
                 ordered[stack.pop()] = None
         return list(ordered)
 
+    def solution_leaves(self) -> list["Field"]:
+        """The unknowns and gradients that it reads. The `data` of each is the unknown's name."""
+        return [node for node in self.nodes() if node.op in SOLUTION]
 
-def node(op: str, *args: Field, data: Any = None, shape: Shape = (), varies: bool = False) -> Field:
+
+def node(op: str, *args: Field, data: Any = None, shape: Shape = ()) -> Field:
     """A node, without checks. Tensors and callables in `data` are told apart by identity."""
     if op == "constant" and shape:
         label = data.numpy().tobytes()
@@ -97,9 +126,8 @@ def node(op: str, *args: Field, data: Any = None, shape: Shape = (), varies: boo
         label = repr(id(data)).encode()
     content = b"|".join([f"{op}{shape}".encode(), label, *(arg.key for arg in args)])
     key = hashlib.blake2b(content, digest_size=16).digest()
-    varies = varies or any(arg.varies for arg in args)
-    reads_solution = op in SOLUTION or any(arg.reads_solution for arg in args)
-    return Field(op, args, data, shape, varies, key, reads_solution)
+    ops = frozenset([op]).union(*(arg.ops for arg in args))
+    return Field(op, args, data, shape, key, ops)
 
 
 def constant(value: Any) -> Field:
@@ -124,29 +152,30 @@ def _require_finite(finite: bool) -> None:
         )
 
 
-TIME = node("t", varies=True)
+TIME = node("t")
+NORMALS = node("normals")  # a source of independent standard normals, for a call that is random
 ZERO = constant(0.0)
 ONE = constant(1.0)
 
 
 def position(dim: int) -> Field:
     """The field `x`."""
-    return node("x", shape=(dim,), varies=True)
+    return node("x", shape=(dim,))
 
 
 def noise(dim: int) -> Field:
     """The field `z`, the normals of a jump."""
-    return node("z", shape=(dim,), varies=True)
+    return node("z", shape=(dim,))
 
 
 def unknown_value(name: str) -> Field:
     """The field `u`, for the unknown of this name."""
-    return node("u", data=name, varies=True)
+    return node("u", data=name)
 
 
 def unknown_gradient(name: str, dim: int) -> Field:
     """The field `Du`."""
-    return node("Du", data=name, shape=(dim,), varies=True)
+    return node("Du", data=name, shape=(dim,))
 
 
 def _folded(field: Field) -> Field:
@@ -242,7 +271,7 @@ def matvec(matrix: Field, vector: Field) -> Field:
 
 
 def interp(*args: Field) -> Field:
-    """From one or two arguments, then their knots, then the table."""
+    """A table that is interpolated. `args` are one or two points, their knots, and the table."""
     if len(args) not in (3, 5):
         raise ProblemError("Write interp(x, xs, ys), or interp(t, x, ts, xs, table).")
     points, knots, table = args[: len(args) // 2], args[len(args) // 2 : -1], args[-1]
@@ -301,16 +330,18 @@ def substitute(
     return built[field]
 
 
+def with_leaves(field: Field, **stand_ins: Field) -> Field:
+    """The field with some kinds of leaf replaced, as in `with_leaves(g, x=y)`."""
+    return substitute(field, lambda leaf: stand_ins.get(leaf.op, leaf))
+
+
 def pending(source: Any, shape: Shape) -> Field:
     """A formula or callable that a `Namespace` turns into a field once the problem is known."""
-    return node("pending", data=source, shape=shape, varies=True)
+    return node("pending", data=source, shape=shape)
 
 
 def is_entrywise(field: Field) -> bool:
     """Whether each entry of the field reads only the same entry of `x`."""
     mixing = {*REDUCTIONS, "index", "slice", "stack", "matvec", "call"}
-    of_x: set[Field] = set()
-    for each in field.nodes():
-        if each.op == "x" or of_x.intersection(each.args):
-            of_x.add(each)
-    return len(field.shape) < 2 and not any(each.op in mixing for each in of_x)
+    is_mixed = any(each.op in mixing and "x" in each.ops for each in field.nodes())
+    return len(field.shape) < 2 and not is_mixed

@@ -31,14 +31,15 @@ COORDINATES_PER_TERM = 2_000  # any step may handle a vector of length d
 ARANGE_ENTRIES_PER_TERM = 200
 POWER_WORK = 4  # a power makes all the lower ones first
 
-CONTRACTIONS = ("sum", "mean", "dot", "norm2")  # which keep a polynomial one
+CONTRACTIONS = ("sum", "mean", "dot", "norm2")  # the functions that keep a polynomial a polynomial
 
 
 class Evaluator:
     """Evaluates the formulas of one problem; `lookup` gives the value of a name.
 
-    `is_value` tells the problem's own names. `as_written` is an evaluator whose `lookup` gives the
-    unknowns as fields.
+    `is_value` says whether the problem has given a name a meaning, and `unknown_function` makes
+    the error for a call of anything but a function. `as_written` is a second evaluator, whose
+    `lookup` gives the unknowns as fields, so that nothing is expanded.
     """
 
     def __init__(
@@ -64,13 +65,11 @@ class Evaluator:
             return self.lookup(tree.value)
         if tree.kind == "call" and tree.value == READ_AT and tree.children:
             return self._read_at(*tree.children)
-        if tree.kind == "index":
-            tree = self._call_in_brackets(tree) or tree
+        tree = self._with_round_brackets(tree)
         if tree.kind == "power":
             base, exponent = tree.children
-            if base.kind == "index":
-                base = self._call_in_brackets(base) or base
-            if _is_norm(base):
+            base = self._with_round_brackets(base)
+            if base.kind == "call" and usual_name(base.value) == "norm":
                 return self._power_of_norm(base, exponent)
         values = [self.evaluate(child) for child in tree.children]
         for place, child in enumerate(tree.children):
@@ -108,8 +107,10 @@ class Evaluator:
             )
         return self.evaluate(unknown)
 
-    def _call_in_brackets(self, tree: Node) -> Node | None:
-        """`Sin[x]` as a call, unless the problem has a value of that name."""
+    def _with_round_brackets(self, tree: Node) -> Node:
+        """The tree, with `Sin[x]` read as a call unless the problem has a value of that name."""
+        if tree.kind != "index":
+            return tree
         head, *inside = tree.children
         if head.kind == "name" and usual_name(head.value) and not self.is_value(head.value):
             return Node("call", head.value, tuple(inside))
@@ -118,10 +119,10 @@ class Evaluator:
                 "An index is one number, as in x[0] or A[0][1]. An unknown takes no arguments: "
                 "write u, not u[t, x]."
             )
-        return None
+        return tree
 
     def _slice(self, vector: Polynomial, given: list[bool], bounds: list[Polynomial]) -> Polynomial:
-        """`vector[start:stop:step]`, as in Python, but that a bound may not be out of range."""
+        """`vector[start:stop:step]`, as in Python, except that its bounds must be in range."""
         numbers = iter(_whole(bound, "A bound of a slice") for bound in bounds)
         start, stop, step = (next(numbers) if each else None for each in [*given, False][:3])
         shape = as_field(vector).shape
@@ -282,10 +283,6 @@ def _is_opaque(tree: Node, place: int, values: list[Polynomial]) -> bool:
     return tree.kind == "power" and (place == 1 or polynomials.as_degree(values[1]) is None)
 
 
-def _is_norm(tree: Node) -> bool:
-    return tree.kind == "call" and usual_name(tree.value) == "norm"
-
-
 def _logical(symbol: str, values: list[Polynomial]) -> Polynomial:
     """The indicator that all, or any, of the values are not 0."""
     sides = [as_field(value) for value in values]
@@ -295,7 +292,7 @@ def _logical(symbol: str, values: list[Polynomial]) -> Polynomial:
 
 
 def _is_test(field: Field) -> bool:
-    """Whether it is 0 or 1 by its form."""
+    """Whether the field is made of comparisons alone, and so is 0 or 1."""
     is_made_of_tests = field.op in ("*", "maximum", "lift") and all(map(_is_test, field.args))
     return field.op in COMPARISONS or is_made_of_tests
 

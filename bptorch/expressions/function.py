@@ -27,7 +27,7 @@ ROWWISE_TOLERANCE = 1e-3  # loose, since rounding may vary with the size of a ba
 HUGE = 1e18  # a value whose square overflows float32
 NEGLIGIBLE = 1e-30  # a difference between two values that no estimate can feel
 
-# Shown a node, its arguments' values and its own, it returns the values to go on with.
+# A hook is shown each node, the values of its arguments and its own. It returns the ones to use.
 _Hook = Callable[[Field, Sequence[Tensor], Tensor], Tensor]
 _MAY_JUMP = {*COMPARISONS, "sign", "floor", "where", "call"}
 _OF_A_NEGATIVE = {
@@ -38,6 +38,8 @@ _OF_A_NEGATIVE = {
 
 
 class _Arguments(NamedTuple):
+    """The values of a field's leaves."""
+
     t: Tensor
     x: Tensor
     normals: Normals | None = None
@@ -78,20 +80,16 @@ class Function:
         costs = (getattr(node.data, "cost", OPERATION_COST) for node in nodes if node.varies)
         self.cost: float = sum(costs)
         self.tensors: list[Tensor] = [node.data for node in nodes if node.op == "tensor"]
-        self.has_callables = any(node.op == "call" for node in nodes)
+        self.has_callables = "call" in field.ops
         self.may_hold_parameters = self.has_callables or bool(self.tensors)
-        self.reads_x = any(node.op == "x" for node in nodes)
-        self.reads_t = any(node.op == "t" for node in nodes)
+        self.reads_x = "x" in field.ops
+        self.reads_t = "t" in field.ops
         self.may_jump = any(node.op in _MAY_JUMP and node.varies for node in nodes)
-        self._is_random = any(node.op == "normals" for node in nodes)
         self._watched = overflow.watched(nodes)
 
     def __getstate__(self) -> dict[str, Any]:
         # A flat list, as pickling a long chain of nodes would overflow the stack.
-        steps = [
-            (n.op, args, n.data, n.shape, n.varies, n.key, n.reads_solution)
-            for n, args, _ in self._steps
-        ]
+        steps = [(n.op, args, n.data, n.shape, n.key, n.ops) for n, args, _ in self._steps]
         return {"name": self.name, "steps": steps, "reads": (self.reads_t, self.reads_x)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -171,7 +169,7 @@ class Function:
 
     def _require_indifferent(self, values: Tensor, arguments: _Arguments) -> None:
         """Raise if the values change once what over- or underflowed is put at the dtype's limit."""
-        if self._is_random:
+        if "normals" in self.field.ops:  # two evaluations would differ anyway
             return
         with torch.no_grad():
             other = self._evaluate(arguments, values.dtype, overflow.at_the_edge)
@@ -192,7 +190,7 @@ class Function:
     def position(self, t: Tensor, x: Tensor, z: Tensor | None = None) -> Tensor:
         """The values as `(n, d)`, where a number stands for the same in every coordinate.
 
-        A jump reads `z`. Any other way to call it takes a fixed `z`.
+        `z` holds the normals of a jump. Without them, and in every other method, `z` is 0.5.
         """
         y = self._checked(_Arguments(t, x, z=z))
         return (y[:, None] if self.field.varies and not self.field.shape else y).expand_as(x)
@@ -200,9 +198,7 @@ class Function:
     def traced(self, t: Tensor, x: Tensor) -> dict[Field, Tensor]:
         """The values of every part of the formula, finite or not, each after its arguments."""
         found: dict[Field, Tensor] = {}
-        self._evaluate(
-            _Arguments(t, x, None), x.dtype, lambda node, _, v: found.setdefault(node, v)
-        )
+        self._evaluate(_Arguments(t, x), x.dtype, lambda node, _, v: found.setdefault(node, v))
         return found
 
     def constant(self, like: Tensor) -> Tensor:
@@ -213,7 +209,7 @@ class Function:
 
     def unchecked(self, t: Tensor, x: Tensor) -> Tensor:
         """The values, finite or not."""
-        return self._evaluate(_Arguments(t, x, None), x.dtype, None)
+        return self._evaluate(_Arguments(t, x), x.dtype, None)
 
     def _evaluate(self, arguments: _Arguments, dtype: torch.dtype, hook: _Hook | None) -> Tensor:
         """Run the steps in `dtype`. Callables still get the dtype of `x`."""

@@ -33,7 +33,7 @@ class Factor:
             return fields.unknown_value(self.unknowns[0])
         result = self.direction
         for name in self.unknowns:
-            result = fields.apply("*", result, fields.unknown_gradient(name, ANY))
+            result = result * fields.unknown_gradient(name, ANY)
         return result if self.kind == "vector" else fields.reduce("sum", result)
 
 
@@ -56,7 +56,7 @@ class Monomial(NamedTuple):
 
     @property
     def shape(self) -> Shape:
-        """Of its value at one point."""
+        """The shape of its value at one point."""
         return self.coefficient.shape or ((ANY,) if self.has_bare_gradient else ())
 
     def has_factor_of(self, unknown: str) -> bool:
@@ -77,7 +77,7 @@ class Monomial(NamedTuple):
         names = tuple(sorted(f.unknowns[0] for f in factors if f.kind == "vector"))
         rest = tuple(f for f in factors if f.kind != "vector")
         if not names:
-            return Monomial(fields.reduce("sum", fields.apply("*", c, ones)), rest)
+            return Monomial(fields.reduce("sum", c * ones), rest)
         if len(names) > 2:
             raise ProblemError(
                 "A sum over coordinates can hold at most two gradients, as in norm2(Du). "

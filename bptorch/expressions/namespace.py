@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from bptorch.errors import ProblemError, brief, unknown_name
 from bptorch.expressions import callables, hints, solution_calls
@@ -42,7 +43,12 @@ def _within(name: str, source: Any) -> Iterator[None]:
 
 
 class Namespace:
-    """Gives meaning to formulas, callables and constants in a given dimension."""
+    """Gives meaning to formulas, callables and constants in a given dimension.
+
+    Attributes:
+        horizon: `T`, or 1 for a steady state.
+        x0: a point in float64 at which every function is defined.
+    """
 
     def __init__(
         self,
@@ -58,9 +64,7 @@ class Namespace:
         self.is_steady = horizon == math.inf
         self.horizon = 1.0 if self.is_steady else horizon
         self.unknowns = tuple(unknowns)
-        # Callables are tried out between `x0` and `x0 + beside`.
-        self.x0 = torch.zeros(dim, dtype=torch.float64, device="cpu")
-        self.beside = self.x0 + 0.01
+        self.try_callables_at(torch.zeros(dim, dtype=torch.float64, device="cpu"))
         names = self.has_name, self._unknown_function
         self._as_written = Evaluator(dim, self._lookup_as_written, *names)
         self._evaluator = Evaluator(dim, self._lookup, *names, self._as_written)
@@ -69,9 +73,9 @@ class Namespace:
         self._own_unknown: str | None = None  # for which `u` stands in a system that has no `u`
         self._params: dict[str, Any] = {}
         self._open: list[str] = []  # the params being evaluated, outermost first
-        builtin = {"t": fields.TIME, "x": fields.position(dim), "d": dim, "pi": math.pi} | (
-            {} if self.is_steady else {"T": horizon}
-        )
+        builtin = {"t": fields.TIME, "x": fields.position(dim), "d": dim, "pi": math.pi}
+        if not self.is_steady:
+            builtin["T"] = horizon
         self._values = {name: lift(value) for name, value in builtin.items()}
         for name in unknowns:
             value, gradient = polynomials.unknown(name)
@@ -82,13 +86,18 @@ class Namespace:
         for name, source in params.items():
             self._params[self._fresh("a param", as_formula(name))] = as_formula(source)
 
+    def try_callables_at(self, x0: Tensor, end: Tensor | None = None) -> None:
+        """From now on, try callables out between `x0` and `end`, which by default is close by."""
+        self.x0 = x0
+        self._line = callables.TrialLine(x0, x0 + 0.01 if end is None else end, self.horizon)
+
     def check_params(self) -> None:
         """Evaluate every param. Until then, each is left until it is needed."""
         for name in self._params:
             self._lookup(name)
 
     def param(self, name: str) -> Function | None:
-        """`None` if it reads an unknown."""
+        """The param of this name as a function; `None` if it reads an unknown."""
         value = self._lookup(normalise(name))
         return (
             None if polynomials.has_unknowns(value) else Function(name, polynomials.as_field(value))
@@ -99,7 +108,7 @@ class Namespace:
         return list({**self._values, **self._params})
 
     def has_name(self, name: str) -> bool:
-        """Whether the problem has given it a meaning."""
+        """Whether the name is built in, an unknown, a gradient or a param."""
         return name in self._values or name in self._params
 
     def _conventional_value(self, name: str) -> Polynomial:
@@ -160,12 +169,13 @@ class Namespace:
             if isinstance(source, str):
                 self._written_values[name] = self._as_written.evaluate(parse(source))
             else:
-                self._written_values[name] = lift(self._resolve(name, polynomials.as_field(value)))
+                self._written_values[name] = lift(self._field(name, value))
         return self._written_values[name]
 
     def _evaluate(
         self, name: str, source: Any, shapes: Sequence[Shape], timed: bool = True
     ) -> Polynomial:
+        """The value of anything that a user may give. Only a callable is held to the `shapes`."""
         source = as_formula(source)
         if isinstance(source, str):
             return self._evaluator.evaluate(parse(source))
@@ -179,6 +189,7 @@ class Namespace:
         return lift(fields.constant(source))
 
     def _field(self, name: str, value: Polynomial) -> Field:
+        """The polynomial as one field, in which each gradient has the length `d`."""
         field = polynomials.as_field(value)
         return self._resolve(name, field) if polynomials.has_unknowns(value) else field
 
@@ -201,18 +212,15 @@ class Namespace:
         self, name: str, function: Callable[..., Any], shapes: Sequence[Shape], timed: bool
     ) -> Field:
         """The callable as a field, with the shape that it turns out to have."""
-        position, line = fields.position(self.dim), torch.stack([self.x0, self.x0 + self.beside])
+        x = fields.position(self.dim)
         if not timed:
-            call = callables.tried_out(name, function, shapes, line, None)
-            return fields.node("call", position, data=call, shape=call.shape)
+            return callables.as_field(name, function, [x], shapes, self._line)
         if self._is_in_f or name.startswith("param "):
-            trial = line, self.horizon
-            field = solution_calls.as_field(name, function, self.unknowns, self.is_system, *trial)
-            if field is not None:
-                return field
+            f = solution_calls.as_field(name, function, self.unknowns, self.is_system, self._line)
+            if f is not None:
+                return f
         callables.warn_of_order(name, function)
-        call = callables.tried_out(name, function, shapes, line, self.horizon)
-        return fields.node("call", fields.TIME, position, data=call, shape=call.shape)
+        return callables.as_field(name, function, [fields.TIME, x], shapes, self._line)
 
     def function(
         self, name: str, source: Any, shapes: Sequence[Shape] = ((),), *, timed: bool = True
@@ -232,12 +240,9 @@ class Namespace:
                     "that one."
                 )
             return self._function(name, source, shapes, True)
-        line = torch.stack([self.x0, self.x0 + self.beside])
-        call = callables.tried_out(
-            name, callables.OfNoise(source), shapes, line, self.horizon, lambda x: [x.cos()], source
-        )
         leaves = fields.noise(self.dim), fields.TIME, fields.position(self.dim)
-        return Function(name, fields.node("call", *leaves, data=call, shape=call.shape))
+        jump = callables.OfNoise(source)
+        return Function(name, callables.as_field(name, jump, leaves, shapes, self._line))
 
     def _function(self, name: str, source: Any, shapes: Sequence[Shape], timed: bool) -> Function:
         with _within(name, source):
@@ -269,23 +274,21 @@ class Namespace:
             for monomial in monomials(value):
                 directions = (factor.direction for factor in monomial.factors)
                 _refuse_z(name, monomial.coefficient, *directions)
-            nodes = self._field(name, others).nodes()
-            self._require_known([node.data for node in nodes if node.op in fields.SOLUTION])
+            self._require_known([leaf.data for leaf in self._field(name, others).solution_leaves()])
             return value
 
     def field_of_unknown(self, name: str, source: Any, unknown: str) -> Field:
         """A scalar that may read this unknown, and no other. A callable takes `(t, x, u)`."""
         with _within(name, source):
             if callable(source) and not isinstance(source, Polynomial):
-                line = torch.stack([self.x0, self.x0 + self.beside])
-                field = solution_calls.as_field(name, source, [unknown], False, line, self.horizon)
+                field = solution_calls.as_field(name, source, [unknown], False, self._line)
                 field = self.function(name, source).field if field is None else field
             else:
                 self._own_unknown = unknown
                 field = self._field(name, self.polynomial(name, source))
                 self._own_unknown = None
                 self._written_values.pop("u", None)
-            for leaf in (node for node in field.nodes() if node.op in fields.SOLUTION):
+            for leaf in field.solution_leaves():
                 if leaf.op == "Du":
                     raise ProblemError("It may read the solution, but not its gradient.")
                 if leaf.data != unknown:
@@ -322,7 +325,7 @@ class Namespace:
 
 
 def _refuse_z(name: str, *parts: Field) -> None:
-    if any(node.op == "z" for part in parts for node in part.nodes()):
+    if any("z" in part.ops for part in parts):
         raise ProblemError(f"In {name}: only a jump may read z, which stands for its normals.")
 
 

@@ -1,12 +1,11 @@
 """What each operation of a field computes, on tensors."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
-
-from bptorch.expressions.interpolation import interpolated
 
 
 def _indicator(compare: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor, Tensor], Tensor]:
@@ -20,11 +19,42 @@ def _matrix_times_vector(_: None, matrix: Tensor, vector: Tensor) -> Tensor:
 
 
 def _stacked(axis: int, *entries: Tensor) -> Tensor:
-    """Each entry stays in one piece in memory. Loops over a short last axis would be slow."""
+    """Stack so that each entry is contiguous, as loops over a short last axis would be slow."""
     entries = torch.broadcast_tensors(*entries)
     if axis == -1 or entries[0].dim() < 2:
         return torch.stack(entries).movedim(0, axis)
     return torch.stack([entry.mT for entry in entries]).movedim(-1, 0)
+
+
+def _interpolated(*args: Tensor) -> Tensor:
+    """A table in one or two arguments, linear between its knots and constant beyond them.
+
+    `args` are the one or two points, then the knots of each, and then the table.
+    """
+    count = len(args) // 2
+    points, knots, table = torch.broadcast_tensors(*args[:count]), args[count:-1], args[-1]
+    cells = [_cell(*pair) for pair in zip(points, knots, strict=True)]
+    entries, width = table.flatten(), table.shape[-1]
+    first = cells[0][0] if count == 1 else cells[0][0] * width + cells[1][0]
+    corners = [
+        entries.index_select(0, (first + sum(step)).flatten()).view(first.shape)
+        for step in itertools.product(*[(0, width), (0, 1)][-count:])
+    ]
+    for _, share in reversed(cells):
+        pairs = zip(corners[::2], corners[1::2], strict=True)
+        corners = [torch.lerp(low, high, share) for low, high in pairs]
+    return corners[0]
+
+
+def _cell(x: Tensor, knots: Tensor) -> tuple[Tensor, Tensor]:
+    """The knot before each `x`, and the share of the way to the next one."""
+    # The result has no jump where the cell changes, so the trace for jumps must not see this.
+    with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
+        before = torch.searchsorted(knots.detach()[1:-1].contiguous(), x.detach().contiguous())
+    low, length = (
+        each.index_select(0, before.flatten()).view(x.shape) for each in (knots, knots.diff())
+    )
+    return before, ((x - low) / length).clamp(0, 1)
 
 
 _OF_TORCH = """sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh arccosh arctanh exp log sqrt
@@ -64,7 +94,7 @@ _WITH_DATA: dict[str, Callable[..., Any]] = {
     "lift": lambda axes, a: a[(..., *[None] * axes)],
     "stack": _stacked,
     "matvec": _matrix_times_vector,
-    "interp": lambda _, *args: interpolated(*args),
+    "interp": lambda _, *args: _interpolated(*args),
     "call": lambda function, *args: function(*args),
 }
 

@@ -64,8 +64,7 @@ class Polynomial:
         for monomial in monomials:
             key = frozenset(Counter(monomial.factors).items()), monomial.coefficient.reads_solution
             if like := self._by_factors.get(key):
-                total = fields.apply("+", like.coefficient, monomial.coefficient)
-                monomial = Monomial(total, like.factors)
+                monomial = Monomial(like.coefficient + monomial.coefficient, like.factors)
             self._by_factors[key] = touched[key] = monomial
         of_terms = (monomial.shape for monomial in touched.values())
         self.shape: Shape = fields.common_shape([*shapes, *of_terms, getattr(plus, "shape", ())])
@@ -106,7 +105,7 @@ class Polynomial:
         if len(self._monomials) * len(other._monomials) > MAX_PRODUCTS:
             raise too_large()
         products = (
-            Monomial(fields.apply("*", a.coefficient, b.coefficient), a.factors + b.factors)
+            Monomial(a.coefficient * b.coefficient, a.factors + b.factors)
             for a in self._monomials
             for b in other._monomials
         )
@@ -119,7 +118,7 @@ class Polynomial:
         divisor = as_field(lift(other))
         if divisor.number == 0:
             raise ProblemError("Division by zero.")
-        terms = (Monomial(fields.apply("/", c, divisor), factors) for c, factors in self._monomials)
+        terms = (Monomial(c / divisor, factors) for c, factors in self._monomials)
         return Polynomial(terms, shapes=[self.shape, divisor.shape])
 
     def __rtruediv__(self, other: Any) -> "Polynomial":
@@ -162,9 +161,9 @@ class Polynomial:
 
     def __matmul__(self, other: Any) -> "Polynomial":
         right = lift(other, (ANY,))
-        if _is_matrix(right):
+        if len(right.shape) > 1:
             raise ProblemError(MATRIX_PRODUCT)
-        if _is_matrix(self):
+        if len(self.shape) > 1:
             return matrix_product(as_field(self), right, _ONES)
         return self.dot(right)
 
@@ -207,10 +206,6 @@ class Polynomial:
 
 def _applied(op: str, *args: Any) -> Polynomial:
     return lift(fields.apply(op, *(as_field(lift(arg)) for arg in args)))
-
-
-def _is_matrix(polynomial: Polynomial) -> bool:
-    return len(polynomial.shape) > 1
 
 
 def too_large() -> ProblemError:
@@ -257,7 +252,7 @@ def has_unknowns(polynomial: Polynomial) -> bool:
 
 
 def added(parts: list[Polynomial]) -> Polynomial:
-    """The sum of many, in one pass."""
+    """The sum of many polynomials, in one pass."""
     terms = (monomial for part in parts for monomial in monomials(part))
     return Polynomial(terms, shapes=[part.shape for part in parts])
 
@@ -267,7 +262,7 @@ def as_field(polynomial: Polynomial) -> Field:
     result, shape = sum_of_terms(polynomial), polynomial.shape
     if result.shape in (shape, (ANY,)) or (result.shape and shape == (ANY,)):
         return result
-    return fields.apply("*", result, _ONES if shape == (ANY,) else fields.constant(np.ones(shape)))
+    return result * (_ONES if shape == (ANY,) else fields.constant(np.ones(shape)))
 
 
 def sum_of_terms(polynomial: Polynomial) -> Field:
@@ -275,8 +270,8 @@ def sum_of_terms(polynomial: Polynomial) -> Field:
     result = fields.ZERO
     for product, factors in monomials(polynomial):
         for factor in factors:
-            product = fields.apply("*", product, factor.as_field())
-        result = fields.apply("+", result, product)
+            product = product * factor.as_field()
+        result = result + product
     return result
 
 

@@ -24,28 +24,29 @@ _GRADIENTS = {"du", "ux", "u_x", "dudx", "du_dx", "grad_u", "gradu", "nabla_u"}
 
 
 @dataclass(frozen=True, eq=False)
-class _Arranged:
-    """The callable as a function of each unknown, then each gradient if it reads any, `t`, `x`."""
+class _OfSolution(callables.Adapter):
+    """Calls an `f`. Its leaves are each unknown, each gradient if it reads any, `t` and `x`."""
 
-    function: Callable[..., Any]
     roles: tuple[str, ...]
     unknowns: int
     is_system: bool
 
     @property
     def called_as(self) -> str:
-        """For `UserCall`'s message."""
         rows = f"(n, {self.unknowns})" if self.is_system else "(n,)"
         return f"({', '.join(self.roles)}), with u of shape {rows} and x"
 
-    def __call__(self, *args: Tensor) -> Any:
-        *leaves, t, x = args
-        u, Du = leaves[: self.unknowns], leaves[self.unknowns :]
+    def __call__(self, *leaves: Tensor) -> Any:
+        return self.function(*self.arguments(*leaves).values())
+
+    def arguments(self, *leaves: Tensor) -> dict[str, Tensor]:
+        """The callable's own arguments, in its order and keyed by their roles."""
+        *of_solution, t, x = leaves
+        u, Du = of_solution[: self.unknowns], of_solution[self.unknowns :]
         if not Du:  # it was not seen to read them; if it ever does, the result shows it
             Du = [x.new_full((1, 1), math.nan).expand_as(x)] * self.unknowns
-        given = {"t": lambda: t, "x": lambda: x}
-        given |= {"u": lambda: self._together(u), "Du": lambda: self._together(Du)}
-        return self.function(*(given[role]() for role in self.roles))
+        given = {"t": t, "x": x, "u": self._together(u), "Du": self._together(Du)}
+        return {role: given[role] for role in self.roles}
 
     def _together(self, tensors: Sequence[Tensor]) -> Tensor:
         return torch.stack(list(tensors), 1) if self.is_system else tensors[0]
@@ -56,25 +57,20 @@ def as_field(
     function: Callable[..., Any],
     unknowns: Sequence[str],
     is_system: bool,
-    line: Tensor,
-    horizon: float,
+    line: callables.TrialLine,
 ) -> Field | None:
     """The callable as a field that reads the solution; `None` if it is one of `(t, x)` alone."""
     roles = _roles(name, callables.argument_names(function), unknowns, is_system)
     if roles is None:
         return None
-    arranged = _Arranged(function, roles, len(unknowns), is_system)
-    tried: list[Tensor] = []
-
-    def trial_solution(x: Tensor) -> list[Tensor]:
-        tried.append(x)
-        return [x[:, 0] * 0 + 0.5] * len(unknowns) + [x * 0 + 0.1] * len(unknowns)
-
-    call = callables.tried_out(name, arranged, [()], line, horizon, trial_solution, like=function)
-    leaves = [fields.unknown_value(unknown) for unknown in unknowns]
-    if "Du" in roles and _reads_gradient(arranged, tried[-1], horizon):
-        leaves += [fields.unknown_gradient(unknown, line.shape[1]) for unknown in unknowns]
-    return fields.node("call", *leaves, fields.TIME, fields.position(line.shape[1]), data=call)
+    adapter, dim = _OfSolution(function, roles, len(unknowns), is_system), len(line.start)
+    u = [fields.unknown_value(unknown) for unknown in unknowns]
+    Du = [fields.unknown_gradient(unknown, dim) for unknown in unknowns]
+    place = fields.TIME, fields.position(dim)
+    call, trial = callables.tried_out(name, adapter, [*u, *Du, *place], [()], line)
+    if "Du" not in roles or not _reads_gradient(function, adapter.arguments(*trial)):
+        Du = []
+    return fields.node("call", *u, *Du, *place, data=call)
 
 
 def _roles(
@@ -110,17 +106,12 @@ def _role(argument: str, unknowns: Sequence[str]) -> str | None:
     return next((role for role, words in meanings.items() if word in words), None)
 
 
-def _reads_gradient(arranged: _Arranged, x: Tensor, horizon: float) -> bool:
+def _reads_gradient(function: Callable[..., Any], arguments: dict[str, Tensor]) -> bool:
     """Whether any operation takes `Du`. Values cannot tell, since `f` may be flat where tried."""
     with torch.inference_mode(False):
-        x = x.detach().clone()
-        t, u = x.new_full((len(x),), horizon / 2), x.new_full((len(x),), 0.5)
-        Du = torch.full_like(x, 0.1)
-        if arranged.is_system:
-            u, Du = (torch.stack([each] * arranged.unknowns, 1) for each in (u, Du))
-        given = {"t": t, "x": x, "u": u, "Du": Du.requires_grad_()}
+        given = {role: each.detach().clone() for role, each in arguments.items()}
         try:
-            tracer, _ = trace(lambda: arranged.function(*map(given.get, arranged.roles)), [Du])
+            tracer, _ = trace(lambda: function(*given.values()), [given["Du"].requires_grad_()])
         except (RuntimeError, ValueError):  # NumPy, for one, refuses a tensor that requires grad
             return True
     return tracer.reads_inputs

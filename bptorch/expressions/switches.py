@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bptorch.expressions import field as fields
 from bptorch.expressions.field import Field
 from bptorch.expressions.function import Function
 from bptorch.expressions.operations import COMPARISONS
@@ -23,7 +22,7 @@ _TAME = {"+", "*", "lift", "sum", "index", "sin", "cos"}  # operations that make
 
 
 def sides_of(node: Field) -> tuple[Field, ...]:
-    """What a switch's gap is, or the two things whose difference it is; nothing for other nodes."""
+    """The gap of a switch, or the two sides whose difference is its gap. Other nodes have none."""
     if node.op in _OF_TWO:
         return node.args
     if node.op == "/":
@@ -34,22 +33,19 @@ def sides_of(node: Field) -> tuple[Field, ...]:
 
 def parts_in_time(field: Field) -> list[Field]:
     """The largest parts of a formula that depend on `t` alone."""
-    nodes = field.nodes()
-    of_x: set[Field] = set()
-    for node in nodes:
-        if node.op in ("x", "call", "normals") or of_x.intersection(node.args):
-            of_x.add(node)
-    parts = [arg for node in nodes if node in of_x for arg in node.args] + [field]
-    return [p for p in dict.fromkeys(parts) if p.varies and p not in of_x and p.op != "t"]
+
+    def reads_more(node: Field) -> bool:
+        return not node.ops.isdisjoint(("x", "call", "normals"))
+
+    parts = [arg for node in field.nodes() if reads_more(node) for arg in node.args] + [field]
+    return [p for p in dict.fromkeys(parts) if p.varies and not reads_more(p) and p.op != "t"]
 
 
 def mixes_t_and_x(field: Field) -> bool:
     """Whether a pulse may show in no part of `t` alone: in a callable, or in `exp(-x^2 - t^2)`."""
-    reads: dict[Field, set[str]] = {}
     for node in field.nodes():
-        reads[node] = {node.op} & {"t", "x"}
-        reads[node].update(*(reads[arg] for arg in node.args))
-        if node.varies and (node.op == "call" or (len(reads[node]) == 2 and node.op not in _TAME)):
+        is_varying_call = node.op == "call" and node.varies
+        if is_varying_call or ({"t", "x"} <= node.ops and node.op not in _TAME):
             return True
     return False
 
@@ -81,7 +77,7 @@ def zeros(parts: tuple[Field, ...], horizon: float, grid: np.ndarray) -> np.ndar
     for node in dict.fromkeys(node for part in parts for node in part.nodes() if node.varies):
         if node.op in _OF_TWO:
             left, right = node.args
-            gaps.append(fields.apply("+", left, fields.apply("*", fields.constant(-1.0), right)))
+            gaps.append(left - right)
         elif node.op == "+":
             gaps.append(node)
     found = [np.empty(0)]

@@ -42,7 +42,7 @@ def _text(node: Any) -> str:
         return _derivative(node)
     if kind == "Piecewise":
         return _piecewise(node.args)
-    if isinstance(node, sys.modules["sympy"].core.function.AppliedUndef):
+    if _is_unknown(node):
         return _unknown(node)
     return _operation(node, [_text(arg) for arg in node.args])
 
@@ -89,6 +89,11 @@ def _piecewise(pieces: Any) -> str:
     return text
 
 
+def _is_unknown(node: Any) -> bool:
+    """Whether the node is a call of an undefined function, such as `u(t, x)`."""
+    return isinstance(node, sys.modules["sympy"].core.function.AppliedUndef)
+
+
 def _unknown(call: Any, prefix: str = "") -> str:
     """`u(t, x)` as `u`. Only the problem knows what its arguments mean, and so checks them."""
     names = ("Indexed", "MatrixElement", "MatrixSymbol")
@@ -105,5 +110,5 @@ def _derivative(node: Any) -> str:
             f"f may read only first derivatives in x, and not {brief(node)}. Second ones belong "
             "to the diffusion."
         )
-    is_call = isinstance(node.expr, sys.modules["sympy"].core.function.AppliedUndef)
-    return (_unknown(node.expr, "D") if is_call else f"D{_text(node.expr)}") + variable[1:]
+    gradient = _unknown(node.expr, "D") if _is_unknown(node.expr) else f"D{_text(node.expr)}"
+    return gradient + variable[1:]

@@ -27,20 +27,16 @@ class Word(NamedTuple):
     most: int = 1
 
 
-def _times(number: float, x: Field) -> Field:
-    return apply("*", constant(number), x)
-
-
 def _dot(a: Field, b: Field) -> Field:
     if len(a.shape) == 2:
         return matrix_times_vector(a, b)
     if len(b.shape) == 2:
         raise ProblemError("In dot(A, x) the matrix comes first.")
-    return over_coordinates("sum", apply("*", a, b))
+    return over_coordinates("sum", a * b)
 
 
 def _extreme(name: str, *args: Field) -> Field:
-    """Of one vector's entries, or of several arguments entry by entry."""
+    """The `max` or `min` of one vector's entries, or of several arguments entry by entry."""
     if len(args) == 1:
         return over_coordinates(name, args[0])
     return functools.reduce(functools.partial(apply, f"{name}imum"), args)
@@ -48,17 +44,16 @@ def _extreme(name: str, *args: Field) -> Field:
 
 def _heaviside(x: Field, at_zero: Field = constant(0.5)) -> Field:  # noqa: B008
     above, from_zero = apply(">", x, ZERO), apply(">=", x, ZERO)
-    only_zero = apply("+", from_zero, _times(-1.0, above))
-    return apply("+", above, apply("*", at_zero, only_zero))
+    return above + at_zero * (from_zero - above)
 
 
 def _mod(a: Field, b: Field) -> Field:
-    """With the sign of `b`."""
-    return apply("+", a, _times(-1.0, apply("*", b, apply("floor", apply("/", a, b)))))
+    """The remainder of `a / b`, which has the sign of `b`."""
+    return a - b * apply("floor", a / b)
 
 
 def _reciprocal(name: str) -> Word:
-    return Word(lambda x: apply("/", ONE, apply(name, x)))
+    return Word(lambda x: ONE / apply(name, x))
 
 
 WORDS = {
@@ -67,13 +62,13 @@ WORDS = {
     "sech": _reciprocal("cosh"),
     "csch": _reciprocal("sinh"),
     "coth": _reciprocal("tanh"),
-    "log10": Word(lambda x: _times(1 / math.log(10), apply("log", x))),
-    "log2": Word(lambda x: _times(1 / math.log(2), apply("log", x))),
-    "normcdf": Word(lambda x: _times(0.5, apply("erfc", _times(-math.sqrt(0.5), x)))),
+    "log10": Word(lambda x: 1 / math.log(10) * apply("log", x)),
+    "log2": Word(lambda x: 1 / math.log(2) * apply("log", x)),
+    "normcdf": Word(lambda x: 0.5 * apply("erfc", -math.sqrt(0.5) * x)),
     "heaviside": Word(_heaviside, 1, 2),
     "relu": Word(lambda x: apply("maximum", x, ZERO)),
     "clip": Word(lambda x, low, high: apply("minimum", apply("maximum", x, low), high), 3, 3),
-    "ceil": Word(lambda x: _times(-1.0, apply("floor", _times(-1.0, x)))),
+    "ceil": Word(lambda x: -apply("floor", -x)),
     "mod": Word(_mod, 2, 2),
     "max": Word(functools.partial(_extreme, "max"), 1, MANY),
     "min": Word(functools.partial(_extreme, "min"), 1, MANY),
@@ -95,7 +90,7 @@ SYNONYMS = {
     "ceiling": "ceil",
     "heavisidetheta": "heaviside",
 }
-#: They mean this unless the problem has a param or an unknown of the name.
+#: These names have these values, unless the problem has a param or an unknown of the same name.
 CONSTANTS = {"e": math.e, "E": math.e, "Pi": math.pi}
 
 
@@ -109,7 +104,7 @@ def usual_name(written: str) -> str | None:
 
 
 def require_arguments(name: str, count: int) -> None:
-    """Raise unless the function takes so many."""
+    """Raise unless the function takes `count` arguments."""
     _, least, most = WORDS[name]
     if not least <= count <= most:
         wanted = least if least == most else f"{least} or {most}"

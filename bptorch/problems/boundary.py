@@ -19,8 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bptorch.expressions import field as fields
-from bptorch.expressions.field import Field
+from bptorch.expressions.field import ONE, Field
 from bptorch.expressions.function import Function
 from bptorch.problems.geometry import BoxGeometry, Geometry, Numbers
 
@@ -210,13 +209,14 @@ class Boundary:
         """The conditions on `u - v`."""
 
         def of_defect(each: Condition) -> Condition:
-            rate = each.rate.field if each.rate else fields.constant(float(not each.is_flux))
-            of_v = fields.apply("*", fields.apply("*", fields.constant(-1.0), rate), v)
-            gap = fields.apply("+", each.value.field, of_v) if each.absorbs else each.value.field
-            return each._replace(value=Function(each.value.name, gap))
+            if not each.absorbs:
+                return each
+            rate = each.rate.field if each.rate else ONE
+            return each._replace(value=Function(each.value.name, each.value.field + (-rate) * v))
 
-        conditions, slope = tuple(map(of_defect, self.conditions)), "the surrogate's gradient"
-        return dataclasses.replace(self, conditions=conditions, Dv=Function(slope, Dv))
+        conditions = tuple(map(of_defect, self.conditions))
+        slope = Function("the surrogate's gradient", Dv)
+        return dataclasses.replace(self, conditions=conditions, Dv=slope)
 
     # Beyond it
 

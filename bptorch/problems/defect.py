@@ -20,7 +20,7 @@ from typing import Any
 from torch import Tensor
 
 from bptorch.expressions import field as fields
-from bptorch.expressions.field import ONE, ZERO, Field, Shape
+from bptorch.expressions.field import NORMALS, ONE, ZERO, Field, Shape
 from bptorch.expressions.function import Function
 from bptorch.expressions.monomial import Factor, Monomial
 from bptorch.expressions.polynomial import Polynomial, lift, monomials
@@ -58,7 +58,6 @@ def defect_model(model: Model, surrogates: Sequence[Surrogate]) -> DefectModel:
             ruled = equation.with_dates(dataclasses.replace(equation.dates, rule=rule))
             model = model.with_equation(unknown, ruled)
     t, x = fields.TIME, fields.position(model.dim)
-    normals = fields.node("normals", varies=True)
     values = [_call(each.value, t, x, cost=1) for each in surrogates]
     gradients = [_call(each.gradient, t, x, cost=3, shape=x.shape) for each in surrogates]
 
@@ -72,15 +71,14 @@ def defect_model(model: Model, surrogates: Sequence[Surrogate]) -> DefectModel:
     for equation, surrogate in zip(model.equations, surrogates, strict=True):
         v, Dv = (dict(zip(equation.unknowns, each, strict=False)) for each in (values, gradients))
         generator_cost = 4 + 2 * trace_directions(model.dim) + LANDINGS * len(equation.jumps)
-        f = lift(_call(surrogate.generator, t, x, normals, cost=generator_cost))
+        f = lift(_call(surrogate.generator, t, x, NORMALS, cost=generator_cost))
         for coefficient, factors in monomials(equation.polynomial):
             expanded = (_about_surrogate(factor, v, Dv) for factor in factors)
             f += functools.reduce(operator.mul, expanded, lift(coefficient))
         if equation.nonpolynomial:
             plus_surrogate = functools.partial(_plus_surrogate, v, Dv)
             f += fields.substitute(equation.nonpolynomial.function.field, plus_surrogate)
-        minus_v = fields.apply("*", fields.constant(-1.0), _call(surrogate.final, x, cost=1))
-        gap = ZERO if ends_with_v else fields.apply("+", equation.terminal.field, minus_v)
+        gap = ZERO if ends_with_v else equation.terminal.field - _call(surrogate.final, x, cost=1)
         g = Function(equation.terminal.name, gap)
         boundary = equation.boundary and equation.boundary.less(v[equation.name], Dv[equation.name])
         arguments = equation.name, equation.unknowns, model.dim, equation.diffusion
@@ -94,7 +92,7 @@ def defect_model(model: Model, surrogates: Sequence[Surrogate]) -> DefectModel:
 
 def _plus_surrogate(v: Mapping[str, Field], Dv: Mapping[str, Field], leaf: Field) -> Field:
     of_v = {"u": v, "Du": Dv}.get(leaf.op)
-    return fields.apply("+", leaf, of_v[leaf.data]) if of_v else leaf
+    return leaf + of_v[leaf.data] if of_v else leaf
 
 
 def _about_surrogate(factor: Factor, v: Mapping[str, Field], Dv: Mapping[str, Field]) -> Polynomial:
@@ -102,10 +100,10 @@ def _about_surrogate(factor: Factor, v: Mapping[str, Field], Dv: Mapping[str, Fi
     result = Polynomial([Monomial(ONE, (factor,))])
     if factor.kind == "value":  # w + v
         return result + v[factor.unknowns[0]]
-    b_Dv = [fields.apply("*", factor.direction, Dv[name]) for name in factor.unknowns]
+    b_Dv = [factor.direction * Dv[name] for name in factor.unknowns]
     if factor.kind == "slope":  # b . Dw + b . Dv
         return result + fields.reduce("sum", b_Dv[0])
     # Dw_1 . Dw_2 + Dv_2 . Dw_1 + Dv_1 . Dw_2 + Dv_1 . Dv_2, each weighted by b
     for name, other in zip(factor.unknowns, reversed(b_Dv), strict=True):
         result += Polynomial([Monomial(ONE, (Factor("slope", (name,), other),))])
-    return result + fields.reduce("sum", fields.apply("*", b_Dv[0], Dv[factor.unknowns[1]]))
+    return result + fields.reduce("sum", b_Dv[0] * Dv[factor.unknowns[1]])

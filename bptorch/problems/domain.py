@@ -222,7 +222,4 @@ def _numbers(names: Namespace, name: str, given: Any) -> np.ndarray:
         given = function.constant(names.x0)
     if getattr(given, "requires_grad", False):
         raise ProblemError(f"There is no derivative with respect to {label}. Detach it.")
-    try:
-        return as_array(given)
-    except ProblemError as error:
-        raise ProblemError(f"In {label}: {error}") from None
+    return as_array(given, label)

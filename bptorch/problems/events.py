@@ -243,13 +243,11 @@ def _before(act: Act, after: Field, dim: int, boundary: Boundary | None) -> Fiel
     """The value before an act, given that after it."""
     alpha = act.alpha.field if act.alpha else ZERO
     if act.right:
-        return after if alpha == after else fields.apply(_BEST[act.right], after, alpha)
+        better = "maximum" if act.right > 0 else "minimum"
+        return after if alpha == after else fields.apply(better, after, alpha)
     if act.move:
         after = _after_move(act.move, after, dim, boundary)
-    return fields.apply("+", alpha, fields.apply("*", act.beta.field if act.beta else ONE, after))
-
-
-_BEST = {1: "maximum", -1: "minimum"}
+    return alpha + (act.beta.field if act.beta else ONE) * after
 
 
 def _after_move(move: Function, after: Field, dim: int, boundary: Boundary | None) -> Field:
@@ -259,8 +257,8 @@ def _after_move(move: Function, after: Field, dim: int, boundary: Boundary | Non
         return fields.node("call", fields.TIME, x, data=call)
     y = move.field
     if y.shape != x.shape or not y.varies:
-        y = fields.apply("+", y, fields.apply("*", ZERO, x))
-    return fields.substitute(after, lambda leaf: y if leaf.op == "x" else leaf)
+        y = y + ZERO * x
+    return fields.with_leaves(after, x=y)
 
 
 def _after_landing(move: Function, after: Function, boundary: Boundary, t: Any, x: Any) -> Any:

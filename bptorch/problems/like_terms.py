@@ -5,6 +5,7 @@ subtree and not `d`, and what cancels among them cancels in each sample.
 """
 
 import functools
+import operator
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -37,7 +38,7 @@ def summed(members: Sequence[Monomial], unknowns: Sequence[str], dim: int, owner
     ones = fields.constant(np.ones(dim))
     # For each factor with a gradient, the members' directions.
     directions = {
-        place: [fields.apply("*", _in_order(member)[place].direction, ones) for member in members]
+        place: [_in_order(member)[place].direction * ones for member in members]
         for place, factor in enumerate(factors)
         if factor.kind != "value"
     }
@@ -53,8 +54,8 @@ def _combination(c: Field, members: Sequence[Monomial], b: Sequence[Field]) -> F
     """`sum_l c_l b_l`; as one matrix product if the directions are fixed."""
     if all(direction.op == "constant" for direction in b):
         return fields.matvec(fields.constant(fields.stack(list(b)).data.mT), c)
-    parts = (fields.apply("*", each.coefficient, b_l) for each, b_l in zip(members, b, strict=True))
-    return functools.reduce(functools.partial(fields.apply, "+"), parts)
+    parts = (each.coefficient * b_l for each, b_l in zip(members, b, strict=True))
+    return functools.reduce(operator.add, parts)
 
 
 class TermSum(Term):

@@ -32,8 +32,7 @@ class NonPolynomial:
         self.function = Function(name, field)
         self._leaves = {
             (node.op, node.data): Child(unknowns.index(node.data), marked=node.op == "Du")
-            for node in field.nodes()
-            if node.op in fields.SOLUTION
+            for node in field.solution_leaves()
         }
         self.reads = set(self._leaves.values())
         self.section = Function(name, _section(field, terminal.field, dim))
@@ -51,10 +50,5 @@ class NonPolynomial:
 
 def _section(h: Field, g: Field, dim: int) -> Field:
     # Zeros with a row for each point, which a callable expects of `u` and `Du`.
-    zero = fields.apply("*", fields.ZERO, fields.TIME)
-    zeros = fields.apply("*", fields.ZERO, fields.position(dim))
-    stand_ins = {
-        "u": fields.apply("+", zero, g),
-        "Du": fields.apply("+", zeros, fields.constant(1 / dim)),
-    }
-    return fields.substitute(h, lambda leaf: stand_ins.get(leaf.op, leaf))
+    zero, zeros = fields.ZERO * fields.TIME, fields.ZERO * fields.position(dim)
+    return fields.with_leaves(h, u=zero + g, Du=zeros + fields.constant(1 / dim))

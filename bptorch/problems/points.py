@@ -194,10 +194,7 @@ def _tensor(name: str, value: Any, like: Tensor) -> Tensor:
         )
     refuse_tangent(value)
     if not isinstance(value, Tensor) or value.is_complex():
-        try:
-            value = torch.from_numpy(as_array(value))
-        except ProblemError as error:
-            raise ProblemError(f"In {name}: {error}") from None
+        value = torch.from_numpy(as_array(value, name))
     result: Tensor = (value.cpu() if like.is_cpu else value).to(like.dtype).to(like.device)
     if not result.isfinite().all():
         raise ProblemError(f"{name} holds NaN or infinity in {like.dtype}. Remove those points.")

@@ -130,11 +130,10 @@ class Problem:
         x0 = names.function("x0", self.x0, vector_shapes(self.dim))
         if x0.field.varies:
             raise ProblemError("x0 must be a fixed point, and depends on t or x.")
-        names.x0 = x0.constant(names.x0).detach().expand(self.dim)
+        names.try_callables_at(x0.constant(names.x0).detach().expand(self.dim))
         geometry = geometry_of(self.domain, names)
         if geometry is not None:
-            names.x0, end = geometry.inner_line(names.x0)
-            names.beside = end - names.x0
+            names.try_callables_at(*geometry.inner_line(names.x0))
         names.check_params()
         return x0, geometry, names
 

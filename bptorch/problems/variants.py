@@ -54,11 +54,9 @@ def checked_vary(problem: Problem, vary: Any) -> Vary | None:
 def _values(name: str, given: Any) -> Tensor:
     if isinstance(given, list | tuple) and any(getattr(v, "requires_grad", False) for v in given):
         raise ProblemError(f"In vary, join the values of {name} with torch.stack.")
-    try:
-        is_attached = isinstance(given, Tensor) and given.requires_grad
-        values = given if is_attached else torch.from_numpy(as_array(given))
-    except ProblemError as error:
-        raise ProblemError(f"In vary, the values of {name}: {error}") from None
+    values: Tensor = given
+    if not (isinstance(given, Tensor) and given.requires_grad):
+        values = torch.from_numpy(as_array(given, f"vary, the values of {name}"))
     if not (values.dim() and 0 < len(values) <= MOST_VARIANTS):
         raise ProblemError(
             f"In vary, {name} needs a list of 1 to {MOST_VARIANTS:,} values, not {brief(given)}."
