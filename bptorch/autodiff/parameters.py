@@ -15,7 +15,7 @@ from bptorch.diagnostics.refusals import smoothness_in_solution, why_paths_may_n
 from bptorch.errors import ProblemError
 from bptorch.execution.preparation import Preparation
 from bptorch.expressions.smoothness import smoothness_in, trace
-from bptorch.problems.model import Equation
+from bptorch.problems.equation import Equation
 from bptorch.problems.problem import model_of
 
 

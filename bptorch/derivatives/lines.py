@@ -21,7 +21,8 @@ from bptorch.diagnostics.pulses import abrupt_times
 from bptorch.errors import ProblemError
 from bptorch.expressions.function import describe_place
 from bptorch.problems.defect import DefectModel, defect_model
-from bptorch.problems.model import Equation, Model
+from bptorch.problems.equation import Equation
+from bptorch.problems.model import Model
 from bptorch.problems.points import Points
 from bptorch.problems.problem import default_point, model_of
 

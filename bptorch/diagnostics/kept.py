@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 
 from bptorch.diagnostics.pilot_paths import PilotPaths
-from bptorch.problems.model import Equation
+from bptorch.problems.equation import Equation
 from bptorch.problems.points import Points
 from bptorch.problems.problem import Problem, model_of
 

@@ -19,7 +19,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bptorch.diagnostics.sizes import Sizes
-from bptorch.problems.model import Equation, Model
+from bptorch.problems.equation import Equation
+from bptorch.problems.model import Model
 
 STEPS = 24  # of the grid in time; the sizes that go in are rougher than its error
 ITERATIONS = 60  # of Picard's, which has settled once it grows by less than `SETTLED`

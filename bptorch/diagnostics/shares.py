@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bptorch.diagnostics.sizes import Sizes
-from bptorch.problems.model import Equation, Model
+from bptorch.problems.equation import Equation
+from bptorch.problems.model import Model
 from bptorch.problems.terms import Term
 
 LARGEST_EXPONENT = 40  # of the growth by a linear term

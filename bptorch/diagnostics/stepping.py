@@ -18,8 +18,9 @@ from bptorch.paths.indexing import where_true
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.noise import Noise, Purpose
 from bptorch.paths.walls import Walls
+from bptorch.problems.equation import Equation, Steps
 from bptorch.problems.geometry import BoxGeometry
-from bptorch.problems.model import Equation, Model, Steps
+from bptorch.problems.model import Model
 from bptorch.problems.points import Points
 
 FEWEST_STEPS = 4  # over the time left, where steps have a bias; and in a crossing of a ball

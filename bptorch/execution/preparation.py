@@ -27,7 +27,8 @@ from bptorch.execution.job import Job
 from bptorch.halting import Stopwatch
 from bptorch.paths.tally import particle_size
 from bptorch.problems.defect import DefectModel, defect_model
-from bptorch.problems.model import Equation, Model, Steady
+from bptorch.problems.equation import Equation
+from bptorch.problems.model import Model, Steady
 from bptorch.problems.points import Points
 from bptorch.problems.problem import Problem, model_of
 from bptorch.problems.surrogate import Surrogate, surrogates_of

@@ -25,7 +25,8 @@ from bptorch.expressions.calculus import gradients, tracking
 from bptorch.grid.axes import Axis, along, mesh
 from bptorch.grid.edges import Edges
 from bptorch.grid.jumps import JumpTerm
-from bptorch.problems.model import Equation, Model
+from bptorch.problems.equation import Equation
+from bptorch.problems.model import Model
 from bptorch.problems.terms import Place
 
 #: The work of a step, in numbers: its overhead for each unknown, and its part for a node and axis.

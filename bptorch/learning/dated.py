@@ -18,7 +18,7 @@ from bptorch.expressions.function import Function, Normals
 from bptorch.learning.base import kinks
 from bptorch.paths.tally import particle_size
 from bptorch.problems.dates import ROUNDING
-from bptorch.problems.model import Equation
+from bptorch.problems.equation import Equation
 from bptorch.problems.surrogate import Smooth
 
 WIDTH = 48  # of each of its two layers

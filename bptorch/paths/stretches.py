@@ -20,7 +20,7 @@ from bptorch.paths.spare import Families, Spare
 from bptorch.paths.step_noise import Kinship
 from bptorch.paths.tally import Tally
 from bptorch.problems.dates import Passage
-from bptorch.problems.model import Equation
+from bptorch.problems.equation import Equation
 from bptorch.problems.points import Points
 
 COLUMNS, FOR_A_STRETCH = 128, 16  # of Sobol points: for the move, and for the steps of a stretch

@@ -23,8 +23,9 @@ from bptorch.expressions import field as fields
 from bptorch.expressions.field import NORMALS, ONE, ZERO, Field, Shape
 from bptorch.expressions.function import Function
 from bptorch.expressions.monomial import Factor, Monomial
-from bptorch.expressions.polynomial import Polynomial, lift, monomials
-from bptorch.problems.model import Equation, Model
+from bptorch.expressions.polynomial import Polynomial, lift
+from bptorch.problems.equation import Equation
+from bptorch.problems.model import Model
 from bptorch.problems.surrogate import LANDINGS, Surrogate, trace_directions
 
 
@@ -72,7 +73,7 @@ def defect_model(model: Model, surrogates: Sequence[Surrogate]) -> DefectModel:
         v, Dv = (dict(zip(equation.unknowns, each, strict=False)) for each in (values, gradients))
         generator_cost = 4 + 2 * trace_directions(model.dim) + LANDINGS * len(equation.jumps)
         f = lift(_call(surrogate.generator, t, x, NORMALS, cost=generator_cost))
-        for coefficient, factors in monomials(equation.polynomial):
+        for coefficient, factors in equation.monomials:
             expanded = (_about_surrogate(factor, v, Dv) for factor in factors)
             f += functools.reduce(operator.mul, expanded, lift(coefficient))
         if equation.nonpolynomial:

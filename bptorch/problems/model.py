@@ -1,296 +1,18 @@
-"""A problem as estimators read it: for each unknown, a diffusion, a terminal value and terms."""
+"""`Model`: a problem as estimators read it, with one `Equation` for each unknown."""
 
-import copy
 import functools
 import math
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from bptorch.diffusions.jumps import JumpLaw
-from bptorch.diffusions.process import Process
-from bptorch.expressions.function import Function, Normals
-from bptorch.expressions.monomial import Monomial
-from bptorch.expressions.polynomial import Polynomial, monomials
-from bptorch.problems.boundary import Boundary
-from bptorch.problems.dates import Dates
+from bptorch.problems.equation import Equation
 from bptorch.problems.geometry import Geometry
-from bptorch.problems.like_terms import like_terms, summed
-from bptorch.problems.nonpolynomial import NonPolynomial
-from bptorch.problems.terms import Child, DriftCorrection, Place, Term
+from bptorch.problems.terms import Place, Term
 
 FOREVER = 1e30  # a time that float32 and JSON can hold
-
-
-class Steps(NamedTuple):
-    """How one unknown's moves are cut, before any step is halved.
-
-    Attributes:
-        longest: the longest step that the diffusion allows.
-        at_walls: the same where a step's meeting with the boundary counts.
-        are_exact: whether halving them changes no mean.
-        lifetime: the mean time until a path is absorbed, if that is far shorter than the horizon.
-        order: the weak order of the scheme, which a run's steps are extrapolated by.
-    """
-
-    longest: float = math.inf
-    at_walls: float = math.inf
-    are_exact: bool = True
-    lifetime: float = math.inf
-    order: int = 1
-
-
-class Equation:
-    """The equation of one unknown.
-
-    Attributes:
-        unknowns: the names that `f` may read, by their numbers. Those of other variants are "".
-        leader: the first unknown whose paths move as this one's do.
-        terms: those of `f` in the order in which they first appear, then any drift correction.
-        linear: the index of the term `c(t, x) u` in the equation's own unknown, if there is one.
-        nonpolynomial: the rest of `f`, if there is any.
-        members: for each term, the indices of the user's terms that it stands for.
-        diffusion, jumps: how its paths move between jumps, and the kinds of those.
-        boundary: its condition, if there is a domain.
-        dates: those before `T`, if it has any.
-        steps: how moves are cut; provisional until a run sets them for its points.
-    """
-
-    def __init__(
-        self,
-        name: str,
-        unknowns: Sequence[str],
-        dim: int,
-        diffusion: Process,
-        f: Polynomial,
-        terminal: Function,
-        boundary: Boundary | None = None,
-        steps: Steps | None = None,
-        jumps: tuple[JumpLaw, ...] = (),
-        dates: Dates | None = None,
-    ) -> None:
-        self.jumps, self.dates = jumps, dates
-        self.boundary = boundary
-        self.steps = steps or Steps()
-        self.name, self.dim = name, dim
-        self.diffusion = diffusion
-        self.terminal = terminal
-        self.unknowns, self._f = unknowns, f
-        self.leader = unknowns.index(name)
-        self._owner = f" of {name}" if sum(map(bool, unknowns)) > 1 else ""
-        polynomial = [monomial for monomial in monomials(f) if monomial.is_polynomial]
-        self._factors = [monomial.factors for monomial in polynomial]
-        self.terms = [Term(monomial, unknowns, self._owner) for monomial in polynomial]
-        self.nonpolynomial = None
-        if others := [monomial for monomial in monomials(f) if not monomial.is_polynomial]:
-            label = f"the nonlinearity{self._owner}"
-            self.nonpolynomial = NonPolynomial(label, Polynomial(others), unknowns, dim, terminal)
-        if diffusion.freezes_drift and diffusion.functions["drift"].field.varies:
-            self.terms.append(DriftCorrection(diffusion.functions["drift"], name, unknowns))
-        itself = (Child(unknowns.index(name), marked=False),)
-        linear = [index for index, term in enumerate(self.terms) if term.children == itself]
-        self.linear = linear[0] if linear else None
-        self.members = [[index] for index in range(len(self.terms))]
-
-    def after(self, count: int, leader: int) -> "Equation":
-        """The same equation in a system where so many unknowns come before its own."""
-        unknowns = [*[""] * count, *self.unknowns]
-        moves = self.boundary, self.steps, self.jumps, self.dates
-        result = Equation(
-            self.name, unknowns, self.dim, self.diffusion, self._f, self.terminal, *moves
-        )
-        result.leader = leader
-        return result
-
-    def is_walk(self, with_weight: bool) -> bool:
-        """Whether a move that takes steps is made one step at a time, and not by the diffusion."""
-        by_first_step = self.diffusion.is_degenerate or self.diffusion.weighs_first_step
-        return self.boundary is not None or (with_weight and by_first_step)
-
-    def with_moves(self, diffusion: Process, steps: Steps) -> "Equation":
-        """The same equation, with its particles moved in another way."""
-        result = copy.copy(self)
-        result.diffusion, result.steps = diffusion, steps
-        return result
-
-    def with_jumps(self, jumps: Sequence[JumpLaw]) -> "Equation":
-        """The same equation with other jumps."""
-        result = copy.copy(self)
-        result.jumps = tuple(jumps)
-        return result
-
-    def with_dates(self, dates: Dates | None) -> "Equation":
-        """The same equation with other dates."""
-        result = copy.copy(self)
-        result.dates = dates
-        return result
-
-    def with_terminal(self, terminal: Function) -> "Equation":
-        """The same equation with another `g`."""
-        result = copy.copy(self)
-        result.terminal = terminal
-        return result
-
-    def with_boundary(self, boundary: Boundary | None) -> "Equation":
-        """The same equation under another condition, or in free space."""
-        result = copy.copy(self)
-        result.boundary = boundary
-        return result
-
-    @property
-    def absorbs(self) -> bool:
-        """Whether its paths stop at a boundary, or lose some of their weight there."""
-        return self.boundary is not None and self.boundary.absorbs
-
-    @property
-    def constant_rate(self) -> float:
-        """The `a` of a term `a u` in `f`, if that is a fixed number; else 0."""
-        return (
-            0.0 if self.linear is None else self.terms[self.linear].coefficient.field.number or 0.0
-        )
-
-    @property
-    def ends_empty(self) -> bool:
-        """Whether a path that never branches gives 0, so that it need not be followed."""
-        has_values = self.boundary is not None and self.boundary.contributes
-        return self.terminal.field.number == 0 and not has_values and self.dates is None
-
-    @property
-    def collects(self) -> bool:
-        """Whether its paths may gain anything on their way, at a boundary or on a date."""
-        return self.boundary is not None or self.dates is not None
-
-    @property
-    def has_control(self) -> bool:
-        """Whether a gradient weight has the mean 0, even when it is multiplied by the survival."""
-        return not self.absorbs and self.dates is None
-
-    @property
-    def stops_at_any_time(self) -> bool:
-        """Whether it has a right that holds at all times, whose dates are halved as steps are."""
-        return self.dates is not None and bool(self.dates.always)
-
-    @property
-    def reflects(self) -> bool:
-        """Whether its paths are mirrored at a boundary."""
-        return self.boundary is not None and self.boundary.reflects
-
-    def merged(self, dim: int) -> "Equation":
-        """The same equation for sampling, with each set of like terms as one term."""
-        mine = self._monomials()
-        groups = like_terms(mine) + self.members[len(mine) :]
-        if len(groups) == len(self.terms):
-            return self
-        result = copy.copy(self)
-        result.members = groups
-        result.linear = None if self.linear is None else groups.index([self.linear])
-        result.terms = []
-        for group in groups:
-            if len(group) == 1:
-                result.terms.append(self.terms[group[0]])
-            else:
-                members = [mine[index] for index in group]
-                result.terms.append(summed(members, self.unknowns, dim, self._owner))
-        return result
-
-    def _monomials(self) -> list[Monomial]:
-        pairs = zip(self.terms, self._factors, strict=False)
-        return [Monomial(term.coefficient.field, factors) for term, factors in pairs]
-
-    @property
-    def polynomial(self) -> Polynomial:
-        """The polynomial part of `f` as the user gave it, without a drift correction."""
-        return Polynomial(self._monomials())
-
-    def f(
-        self,
-        place: Place,
-        u: Sequence[Tensor],
-        Du: Sequence[Tensor],
-        checked: bool = True,
-        normals: Normals | None = None,
-    ) -> Tensor:
-        """`f(t, x, u, Du)`, given `(n,)` in `u` and `(n, d)` in `Du` for each unknown."""
-        total = torch.zeros_like(place.t)
-        for term in (term for term in self.terms if not term.reads_birthplace):
-            factors = [(Du if child.marked else u)[child.unknown] for child in term.children]
-            product = term.product(term.directions(place), factors)
-            coefficient = term.coefficient(*place, normals)
-            total = total + (coefficient if product is None else coefficient * product)
-        return (
-            total
-            if self.nonpolynomial is None
-            else total + self.nonpolynomial(place, u, Du, checked)
-        )
-
-    @property
-    def reads(self) -> set[Child]:
-        """The unknowns and gradients that `f` depends on."""
-        in_terms = {child for term in self.terms for child in term.children}
-        return in_terms if self.nonpolynomial is None else in_terms | self.nonpolynomial.reads
-
-    @property
-    def changes_in_time(self) -> bool:
-        """Whether anything but its dates may."""
-        on_dates = self.terminal, *self.functions_of_dates()
-        others = (each for each in self.all_functions() if each not in on_dates)
-        return self.diffusion.is_users or any(each.reads_t for each in others)
-
-    @property
-    def has_callables(self) -> bool:
-        """Whether evaluating it may run a user's code."""
-        return self.diffusion.is_users or any(f.has_callables for f in self.all_functions())
-
-    def functions_of_f(self) -> list[Function]:
-        """The functions of each term, and then a section of what is no polynomial."""
-        functions = [function for term in self.terms for function in term.functions()]
-        return [*functions, self.nonpolynomial.section] if self.nonpolynomial else functions
-
-    def functions(self) -> list[Function]:
-        """`g`, and then `functions_of_f`."""
-        return [self.terminal, *self.functions_of_f()]
-
-    def functions_of_boundary(self) -> list[Function]:
-        """The values of its conditions."""
-        return [each.value for each in self.boundary.values()] if self.boundary else []
-
-    def functions_of_walls(self) -> list[Function]:
-        """What decides a path's chance to survive there: their rates, and the domain's own."""
-        return [*self.boundary.rates(), *self.boundary.geometry.functions] if self.boundary else []
-
-    def functions_of_jumps(self) -> list[Function]:
-        """The rate and the jump of each kind."""
-        return [function for law in self.jumps for function in (law.rate, law.jump)]
-
-    def functions_of_dates(self) -> list[Function]:
-        """Those of the events and the rights."""
-        return [] if self.dates is None else self.dates.functions()
-
-    def all_functions(self) -> list[Function]:
-        """`functions`, and then those of the boundary, the diffusion, the jumps and the dates."""
-        return [
-            *self.functions(),
-            *self.functions_of_boundary(),
-            *self.functions_of_walls(),
-            *self.diffusion.functions.values(),
-            *self.functions_of_jumps(),
-            *self.functions_of_dates(),
-        ]
-
-    def paths_may_hold_parameters(self) -> bool:
-        """Whether a move might read a tensor that requires grad."""
-        on_the_way = (
-            *self.functions_of_walls(),
-            *self.functions_of_jumps(),
-            *self.functions_of_dates(),
-        )
-        return (
-            any(f.may_hold_parameters for f in on_the_way) or self.diffusion.may_hold_parameters()
-        )
 
 
 class Steady(NamedTuple):
@@ -300,7 +22,7 @@ class Steady(NamedTuple):
         life: the mean time until a path ends, at the boundary or by its discount.
         levels: about the mean of each unknown, along the paths.
         memory: the share of a learned surrogate's error that the horizon leaves uncorrected.
-        tails: without one, a bound for each unknown on what it leaves out.
+        tails: without a surrogate, a bound for each unknown on what the horizon leaves out.
     """
 
     life: float = math.inf
@@ -315,7 +37,8 @@ class Model:
 
     Attributes:
         is_system: whether the user wrote a system, so that results have an axis for the unknowns.
-        steady: if the user's horizon is infinite. This one is then 1, until a run sets it.
+        steady: `None` unless the user's horizon is infinite. `horizon` is then 1, until a run
+            sets it.
     """
 
     dim: int
@@ -327,7 +50,7 @@ class Model:
     @functools.cached_property
     def merged(self) -> "Model":
         """The model with each set of like terms as one."""
-        return replace(self, equations=tuple(each.merged(self.dim) for each in self.equations))
+        return replace(self, equations=tuple(each.merged() for each in self.equations))
 
     def with_equation(self, unknown: int, equation: Equation) -> "Model":
         """The same model, with another equation for one unknown."""
@@ -337,13 +60,11 @@ class Model:
     def with_horizon(self, horizon: float, steady: Steady | None) -> "Model":
         """A model in which nothing depends on the time, with another horizon."""
         life = steady.life if steady else math.inf
-        equations = tuple(
-            e.with_dates(replace(e.dates, horizon=horizon, span=horizon, life=life))
-            if e.dates
-            else e
-            for e in self.equations
-        )
-        return replace(self, horizon=horizon, equations=equations, steady=steady)
+        equations = []
+        for each in self.equations:
+            dates = each.dates and replace(each.dates, horizon=horizon, span=horizon, life=life)
+            equations.append(each.with_dates(dates))
+        return replace(self, horizon=horizon, equations=tuple(equations), steady=steady)
 
     def at_start(self, x: Tensor) -> Tensor:
         """The time left at `t = 0`, for each row of `x`."""
@@ -351,7 +72,7 @@ class Model:
 
     @property
     def horizon_of_networks(self) -> float:
-        """For a steady state it is so long that they do not change in time."""
+        """The horizon of learned networks. In a steady state it is so long that they ignore `t`."""
         return FOREVER if self.steady else self.horizon
 
     @property
@@ -363,7 +84,7 @@ class Model:
 
     @property
     def per_variant(self) -> int:
-        """The unknowns of the problem itself."""
+        """How many unknowns each variant has, which is how many the problem itself has."""
         return len(self.equations[0].unknowns)
 
     @property
@@ -412,7 +133,7 @@ class Model:
 
     @property
     def has_one_domain(self) -> bool:
-        """Whether all the variants have the same."""
+        """Whether all the variants have the same domain."""
         first, *others = (e.boundary and e.boundary.geometry.as_data() for e in self.equations)
         return all(each == first for each in others)
 
@@ -428,7 +149,7 @@ class Model:
 
     @property
     def stops_at_any_time(self) -> bool:
-        """Whether any unknown does."""
+        """Whether any unknown has a right that holds at all times."""
         return any(equation.stops_at_any_time for equation in self.equations)
 
     @property
@@ -454,7 +175,7 @@ class Model:
         return any(equation.diffusion.given_step for equation in self.equations)
 
     def steps_in_a_move(self) -> float:
-        """About the steps and dates in half the horizon, for the unknown with most.
+        """About how many steps and dates half the horizon holds, for the unknown with the most.
 
         Steps are counted only over a path's life, if a boundary stops it.
         """

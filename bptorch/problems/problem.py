@@ -21,9 +21,10 @@ from bptorch.expressions.namespace import Namespace
 from bptorch.expressions.polynomial import monomials
 from bptorch.problems.conditions import boundary_of
 from bptorch.problems.domain import geometry_of, is_infinity
+from bptorch.problems.equation import Equation, Steps
 from bptorch.problems.events import Exercise, checked_events, with_dates
 from bptorch.problems.geometry import Geometry
-from bptorch.problems.model import Equation, Model, Steady, Steps
+from bptorch.problems.model import Model, Steady
 from bptorch.problems.steady import require_formulas_without_time
 from bptorch.settings import refuse_transforms
 

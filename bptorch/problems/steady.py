@@ -5,7 +5,8 @@ from torch import Tensor
 
 from bptorch.errors import ProblemError
 from bptorch.expressions.function import Function
-from bptorch.problems.model import Equation, Model
+from bptorch.problems.equation import Equation
+from bptorch.problems.model import Model
 from bptorch.problems.terms import Place
 
 TIMES = 1e-4, 1e6  # between which a callable is tried

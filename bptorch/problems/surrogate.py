@@ -18,7 +18,8 @@ from bptorch.expressions.calculus import gradient, gradients, pull_back, trackin
 from bptorch.expressions.callables import UserCall, warn_of_order
 from bptorch.expressions.function import Normals, require_finite
 from bptorch.problems.boundary import Boundary
-from bptorch.problems.model import Equation, Model
+from bptorch.problems.equation import Equation
+from bptorch.problems.model import Model
 
 # Each direction of the Hessian's trace costs a backward pass. Up to this dimension all are taken;
 # beyond it, a few random ones cost less than the variance that they add.

@@ -1,8 +1,9 @@
-"""The terms of a polynomial `f`. In the paper's notation,
+"""The terms of an `f`. In the paper's notation, a polynomial one is
 
     f(t, x, u, Du) = sum_l c_l(t, x) u^(l_0) (b_1 . Du)^(l_1) ... (b_m . Du)^(l_m).
 
 Each term is a way in which a particle can branch: it has one child for each `u` and each `Du`.
+Whatever is no polynomial is kept apart, as one `NonPolynomial`.
 """
 
 from collections.abc import Sequence
@@ -11,13 +12,16 @@ from typing import NamedTuple
 from torch import Tensor
 
 from bptorch.diffusions.volatility import broadcastable
-from bptorch.expressions.field import ONE
+from bptorch.expressions import field as fields
+from bptorch.expressions.field import ONE, Field
 from bptorch.expressions.function import Function
 from bptorch.expressions.monomial import Factor, Monomial
+from bptorch.expressions.polynomial import Polynomial, as_field
 
 # For each factor of a term, its `b`: `(n, d)` if it varies, `(d,)` or a number if it does not,
 # and `None` for a factor `u` or a vector of ones.
 Directions = list[Tensor | None]
+Values = Sequence[Tensor | None]  # for each unknown; `None` where it is not needed
 
 
 class Place(NamedTuple):
@@ -127,3 +131,44 @@ class DriftCorrection(Term):
         assert birthplace is not None
         (drift,) = self.direction_functions
         return [broadcastable(drift, *place) - broadcastable(drift, *birthplace)]
+
+
+class NonPolynomial:
+    """The part `h(t, x, u, Du)` of an `f` that is no polynomial in `u` and `Du`.
+
+    Attributes:
+        reads: the unknowns and gradients in its expression.
+        section: `h(t, x, g(x), 1 / d)`. It is a function of `(t, x)` like a coefficient, so the
+            checks for pulses, rare events and parameters see `h` too.
+    """
+
+    def __init__(
+        self, name: str, h: Polynomial, unknowns: Sequence[str], dim: int, terminal: Function
+    ) -> None:
+        def with_length(leaf: Field) -> Field:
+            return fields.unknown_gradient(leaf.data, dim) if leaf.op == "Du" else leaf
+
+        field = fields.substitute(as_field(h), with_length)
+        self.function = Function(name, field)
+        self._leaves = {
+            (node.op, node.data): Child(unknowns.index(node.data), marked=node.op == "Du")
+            for node in field.solution_leaves()
+        }
+        self.reads = set(self._leaves.values())
+        self.section = Function(name, _section(field, terminal.field, dim))
+        self.section.reads_t, self.section.reads_x = self.function.reads_t, self.function.reads_x
+
+    def __call__(self, place: Place, u: Values, Du: Values, checked: bool = True) -> Tensor:
+        """`h`, given `(n,)` in `u` and `(n, d)` in `Du` for each unknown that it reads."""
+        solution = {}
+        for key, child in self._leaves.items():
+            values = (Du if child.marked else u)[child.unknown]
+            assert values is not None
+            solution[key] = values
+        return self.function.of_solution(*place, solution, checked)
+
+
+def _section(h: Field, g: Field, dim: int) -> Field:
+    # Zeros with a row for each point, which a callable expects of `u` and `Du`.
+    zero, zeros = fields.ZERO * fields.TIME, fields.ZERO * fields.position(dim)
+    return fields.with_leaves(h, u=zero + g, Du=zeros + fields.constant(1 / dim))

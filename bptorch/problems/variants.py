@@ -20,7 +20,7 @@ from bptorch.expressions.callables import OfNoise, UserCall
 from bptorch.expressions.field import Field
 from bptorch.expressions.function import Function
 from bptorch.expressions.symbolic import as_formula
-from bptorch.problems.model import Equation
+from bptorch.problems.equation import Equation
 from bptorch.problems.problem import Problem, default_point, model_of, with_model
 
 MOST_VARIANTS = 1000

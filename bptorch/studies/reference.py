@@ -25,7 +25,8 @@ from bptorch.diffusions.volatility import noise_columns, times
 from bptorch.grid.edges import Edges
 from bptorch.grid.scheme import Generator, Scheme
 from bptorch.grid.stepping import at_end, march
-from bptorch.problems.model import Equation, Model
+from bptorch.problems.equation import Equation
+from bptorch.problems.model import Model
 from bptorch.problems.points import placement, query
 from bptorch.problems.problem import Problem, exact_solution, model_of
 from bptorch.problems.terms import Place

@@ -15,7 +15,8 @@ from bptorch.errors import ProblemError
 from bptorch.expressions.calculus import gradients, tracking
 from bptorch.paths.tally import Tally
 from bptorch.problems.defect import DefectModel
-from bptorch.problems.model import Equation, Model
+from bptorch.problems.equation import Equation
+from bptorch.problems.model import Model
 from bptorch.problems.terms import Child, Place, Term
 
 PRODUCT_COST = 0.1  # of one term's product, in moves of a particle

@@ -8,7 +8,8 @@ import numpy as np
 
 from bptorch.errors import ProblemError, brief
 from bptorch.expressions.arrays import as_array
-from bptorch.problems.model import Equation, Model
+from bptorch.problems.equation import Equation
+from bptorch.problems.model import Model
 from bptorch.strategies.product.lifetimes import Lifetime
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from bptorch.diagnostics.shares import Scale, scales, size_of_children
 from bptorch.diagnostics.sizes import Sizes, TermSizes
-from bptorch.problems.model import Equation
+from bptorch.problems.equation import Equation
 from bptorch.strategies.clock import Clock
 from bptorch.strategies.pathwise import g_jumps, pathwise_is_safe
 from bptorch.strategies.splitting import constants

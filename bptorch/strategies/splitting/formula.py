@@ -31,7 +31,7 @@ from bptorch.paths.kernel import NO_TIME, Kernel
 from bptorch.paths.segment import GradientWeight, Segment, TermValue
 from bptorch.paths.sobol import RandomSource, reserve_of
 from bptorch.paths.spare import Families
-from bptorch.problems.model import Equation
+from bptorch.problems.equation import Equation
 from bptorch.problems.terms import Term
 from bptorch.strategies.clock import Clock, random_time
 from bptorch.strategies.splitting.constants import STEEPEST_TILT

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 from bptorch.errors import ProblemError, positive_number, real_number
 from bptorch.paths.frames import Frame
-from bptorch.problems.model import Equation, Model
+from bptorch.problems.equation import Equation
+from bptorch.problems.model import Model
 from bptorch.strategies.clock import Clock
 
 

@@ -32,7 +32,8 @@ from bptorch.paths.spare import Families
 from bptorch.paths.tally import batch_scale, particle_size
 from bptorch.problems.dates import Dates
 from bptorch.problems.defect import DefectModel
-from bptorch.problems.model import Equation, Model
+from bptorch.problems.equation import Equation
+from bptorch.problems.model import Model
 from bptorch.problems.points import Points
 from bptorch.problems.terms import Place
 from bptorch.strategies.guided.centre import Surrogates
