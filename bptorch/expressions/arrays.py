@@ -1,9 +1,10 @@
-"""A user's numbers, lists, arrays and tensors, as arrays of float64."""
+"""A user's numbers, lists, arrays and tensors, as arrays of float64; and those as tensors."""
 
 import numbers
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from bptorch.errors import ProblemError, brief
@@ -41,3 +42,19 @@ def as_array(value: Any, where: str = "") -> np.ndarray:
         pass
     message = f"{brief(value)} is not a real number or a rectangular array of them.{hint}"
     raise ProblemError(f"In {where}: {message}" if where else message)
+
+
+class Numbers:
+    """An array that may hold infinities, with a copy for each dtype and device in use."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = values
+        self._tensors: dict[tuple[torch.dtype, torch.device], Tensor] = {}
+
+    def to(self, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        """The values on the device of `like`, and by default in its dtype."""
+        key = dtype or like.dtype, like.device
+        if key not in self._tensors:
+            with torch.inference_mode(False):  # it outlives this call, and may meet autograd
+                self._tensors[key] = torch.from_numpy(self.values.copy()).to(key[1], key[0])
+        return self._tensors[key]

@@ -4,20 +4,17 @@ import contextlib
 import os
 import time
 import uuid
-from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
 
 WAITS = (0.01, 0.03, 0.1, 0.3, 1.0)  # seconds
 
 
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that replaces `path` in one step."""
+def write_atomically(path: Path, text: str) -> None:
+    """Replace a file of text in one step."""
     scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
         with scratch.open("wb") as file:
-            yield file
+            file.write(text.encode())
             file.flush()
             os.fsync(file.fileno())
         _replace(scratch, path)
@@ -26,15 +23,9 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 
 def _replace(scratch: Path, path: Path) -> None:
-    """Windows refuses while another process, such as a virus scanner, has the file open."""
+    """Rename, and retry: Windows refuses while, say, a virus scanner has the file open."""
     for seconds in WAITS:
         with contextlib.suppress(PermissionError):
             return os.replace(scratch, path)
         time.sleep(seconds)
     return os.replace(scratch, path)
-
-
-def write_atomically(path: Path, text: str) -> None:
-    """Replace a file of text in one step."""
-    with replacing(path) as file:
-        file.write(text.encode())

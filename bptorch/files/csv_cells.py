@@ -26,8 +26,13 @@ class Row(NamedTuple):
     cells: list[str]
 
 
+def is_npy(data: bytes, path: Path) -> bool:
+    """Whether a file's first bytes or its name say that NumPy saved it."""
+    return data.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy"
+
+
 def read_npy(data: bytes, path: Path) -> np.ndarray:
-    """Without any pickle."""
+    """The array in a `.npy` file. A pickle is never loaded."""
     try:
         return as_array(np.load(io.BytesIO(data), allow_pickle=False))
     except Exception:  # NumPy's header parser raises many kinds
@@ -37,24 +42,14 @@ def read_npy(data: bytes, path: Path) -> np.ndarray:
 
 
 def filled_lines(text: str) -> tuple[Lines, Lines]:
-    """Those that hold anything, and those of them that are no comments."""
+    """The lines that hold anything, first with the comments and then without."""
     numbered = enumerate(text.split("\n"), 1)
     filled = [(number, line) for number, line in numbered if line.strip(' \t,;|"')]
     return filled, [(number, line) for number, line in filled if not _COMMENT.match(line)]
 
 
-def rows_of(text: str, path: Path) -> list[Row]:
-    """All but the comments."""
-    _, lines = filled_lines(text)
-    # A column such as 0,25 and 0,3 has decimal commas, and is no table with zeros on its left.
-    is_one_column = len(lines) > 1 and all(
-        re.fullmatch(r'"?-?0,[0-9]+"?', e.strip()) for _, e in lines[1:]
-    )
-    return split(lines, path, delimiter_of(lines, is_one_column))
-
-
 def split(lines: Lines, path: Path, delimiter: str) -> list[Row]:
-    """The lines that have any cells."""
+    """The cells of each line. Empty cells at its end are dropped, and so is a line with none."""
     rows = []
     for number, line in lines:
         try:
@@ -72,7 +67,7 @@ def split(lines: Lines, path: Path, delimiter: str) -> list[Row]:
     return rows
 
 
-def delimiter_of(lines: Lines, is_one_column: bool = False) -> str:
+def delimiter_of(lines: Lines, is_one_column: bool) -> str:
     """The delimiter, judged by the last line, which is the surest to be data."""
     last = re.sub(r'"[^"]*"', "0", lines[-1][1]).strip() if lines else ""
     for delimiter in ";\t|":

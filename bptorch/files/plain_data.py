@@ -9,7 +9,7 @@ from bptorch.expressions.arrays import as_array
 
 
 def strict(value: Any) -> Any:
-    """JSON has no NaN or infinity; they become null."""
+    """The value as strict JSON data: arrays become lists, and NaN and infinity become null."""
     if isinstance(value, Mapping):
         return {str(key): strict(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):

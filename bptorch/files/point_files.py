@@ -17,6 +17,7 @@ from bptorch.files.csv_cells import (
     Row,
     delimiter_of,
     filled_lines,
+    is_npy,
     numbers,
     read_npy,
     split,
@@ -40,7 +41,7 @@ class PointFile(NamedTuple):
 def read_points(path: Path, dim: int) -> PointFile:
     """The points in a file."""
     data = read_bytes(path, MAX_BYTES)
-    if data.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy":
+    if is_npy(data, path):
         return PointFile(None, _read_npy(data, path, dim), [])
     header, rows = _table(decode(data, path), path, dim)
     if header is None and (header := _pandas_header(rows, path)):

@@ -15,7 +15,10 @@ def checksum(content: Any) -> str:
 
 
 def sealed(kind: str, version: int, name: str, content: Any) -> str:
-    """A document that has the content under `name`. A large one is spelt out only once."""
+    """The text of a document that holds the content under `name`, with its `checksum`.
+
+    The content may be large, so it is turned into text only once.
+    """
     text = json.dumps(content, sort_keys=True)
     head = {"kind": kind, "format": version, "sha256": hashlib.sha256(text.encode()).hexdigest()}
     return f'{json.dumps(head)[:-1]}, "{name}": {text}}}'

@@ -3,6 +3,7 @@
 A header of words, a column of labels, and the row and column that pandas adds are passed over.
 """
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,16 @@ from typing import Any
 import numpy as np
 
 from bptorch.errors import ProblemError, brief, unknown_name
-from bptorch.files.csv_cells import NUMBER, Row, numbers, read_npy, rows_of
+from bptorch.files.csv_cells import (
+    NUMBER,
+    Row,
+    delimiter_of,
+    filled_lines,
+    is_npy,
+    numbers,
+    read_npy,
+    split,
+)
 from bptorch.files.text import decode, read_bytes
 from bptorch.problems.data import lower_keys
 
@@ -44,12 +54,21 @@ def _read(entry: Mapping[str, Any], folder: Path | None) -> np.ndarray:
     if folder is not None and not path.resolve().is_relative_to(folder.resolve()):
         raise ProblemError(f"{name} is not beside the problem file. Move it to {folder}.")
     content = read_bytes(path, MAX_BYTES)
-    if not (content.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy"):
-        return _of_text(rows_of(decode(content, path), path), entry, path)
+    if not is_npy(content, path):
+        return _of_text(_rows(decode(content, path), path), entry, path)
     if len(entry) > 1:
         raise ProblemError(f"{path} has neither names nor labels. Give only its name.")
     values = read_npy(content, path)
     return values.squeeze() if values.size > 1 else values
+
+
+def _rows(text: str, path: Path) -> list[Row]:
+    """The cells of every line but the comments."""
+    _, lines = filled_lines(text)
+    # A column such as 0,25 and 0,3 has decimal commas, and is no table with zeros on its left.
+    fractions = [re.fullmatch(r'"?-?0,[0-9]+"?', line.strip()) for _, line in lines[1:]]
+    is_one_column = bool(fractions) and all(fractions)
+    return split(lines, path, delimiter_of(lines, is_one_column))
 
 
 def _of_text(rows: list[Row], entry: Mapping[str, Any], path: Path) -> np.ndarray:
@@ -78,10 +97,10 @@ def _of_text(rows: list[Row], entry: Mapping[str, Any], path: Path) -> np.ndarra
 
 
 def _header_and_data(rows: list[Row], path: Path) -> tuple[Row | None, list[Row]]:
-    """Titles above the header are dropped."""
+    """The header if there is one, and the rows of data. Titles above the header are dropped."""
 
     def is_data(row: Row) -> bool:
-        """One with any number in it counts, so that a typo is reported and not skipped."""
+        """A full row with any number in it is data, so that a typo is reported and not skipped."""
         is_full = len(row.cells) == len(rows[-1].cells)
         return all(map(NUMBER.fullmatch, row.cells)) or (
             is_full and any(map(NUMBER.fullmatch, row.cells))
@@ -106,6 +125,6 @@ def _header_and_data(rows: list[Row], path: Path) -> tuple[Row | None, list[Row]
 
 
 def _heads_labels(top: Row, below: list[Row]) -> bool:
-    """Whether it starts with a plain word, above labels such as 6M or dates."""
+    """Whether the top row starts with a plain word, above labels such as 6M or dates."""
     has_digit = [any(map(str.isdigit, row.cells[0])) for row in (top, *below)]
     return all(has_digit[1:]) and not has_digit[0]

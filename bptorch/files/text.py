@@ -5,9 +5,7 @@ from pathlib import Path
 
 from bptorch.errors import ProblemError
 
-# A pipe reports no size, so at least this much is asked for. Asking for the whole limit would
-# allocate it, however small the file.
-LEAST_READ = 16 << 20
+CHUNK = 1 << 20  # bytes in one read. Asking for a whole limit would allocate it, for any file.
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,19 +17,18 @@ _MARKS = (
 
 def read_bytes(path: Path, limit: int) -> bytes:
     """The contents of a file of at most `limit` bytes."""
+    data = bytearray()
     try:
         with path.open("rb") as file:
-            expected = max(path.stat().st_size, LEAST_READ)
-            data = file.read(min(limit, expected) + 1)
-            if expected < len(data) <= limit:  # a pipe does not tell its size
-                data += file.read(limit + 1 - len(data))
+            while len(data) <= limit and (chunk := file.read(CHUNK)):
+                data += chunk
     except (OSError, ValueError) as error:
         raise ProblemError(
             f"Cannot read {path}: {getattr(error, 'strerror', error)}. Check the path."
         ) from None
     if len(data) > limit:
         raise ProblemError(f"{path} is larger than the limit of {limit >> 20} MB for such a file.")
-    return data
+    return bytes(data)
 
 
 def decode(data: bytes, path: Path) -> str:

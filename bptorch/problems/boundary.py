@@ -19,13 +19,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bptorch.expressions.arrays import Numbers
 from bptorch.expressions.field import ONE, Field
 from bptorch.expressions.function import Function
-from bptorch.problems.geometry import BoxGeometry, Geometry, Numbers
+from bptorch.problems.geometry import BoxGeometry, Geometry
 
 
 class Condition(NamedTuple):
-    """That of some `faces`, or of all if that is `None`. A `rate` of 0 is `None`."""
+    """The condition on some `faces`, or on all if they are `None`. A `rate` of 0 is `None`."""
 
     value: Function
     is_flux: bool = False
@@ -51,9 +52,9 @@ class Boundary:
     """One unknown's conditions.
 
     Attributes:
-        periodic: those coordinates, whose faces have no `Condition`.
+        periodic: the coordinates that are periodic. Their faces have no `Condition`.
         pulses: the short intervals of `t` in which the values stand out, in order.
-        Dv: of a surrogate `v`, if the conditions are those on the defect `u - v`.
+        Dv: the gradient of a surrogate `v`, if the conditions are those on the defect `u - v`.
     """
 
     geometry: Geometry
@@ -71,12 +72,12 @@ class Boundary:
 
     @functools.cached_property
     def absorbs(self) -> bool:
-        """Whether paths lose any weight at it."""
+        """Whether paths stop, or lose some weight, at any face."""
         return any(each.absorbs for each in self.conditions)
 
     @functools.cached_property
     def reflects(self) -> bool:
-        """Whether any face mirrors them."""
+        """Whether any face mirrors paths."""
         return any(each.is_flux for each in self.conditions)
 
     @property
@@ -98,11 +99,11 @@ class Boundary:
         ]
 
     def rates(self) -> list[Function]:
-        """Those that are not 0."""
+        """The Robin rates that are not 0."""
         return [each.rate for each in self.conditions if each.rate is not None]
 
     def as_data(self) -> list[Any]:
-        """All but its functions."""
+        """Which faces have which kind of condition, as JSON data."""
         return [[[c.is_flux, c.absorbs, c.faces] for c in self.conditions], self.periodic]
 
     # Its faces
@@ -116,7 +117,7 @@ class Boundary:
 
     @functools.cached_property
     def mirrors(self) -> Geometry:
-        """The same, with only the faces that mirror paths."""
+        """The geometry, with only the faces that mirror paths."""
         if len(self.conditions) == 1 and not self.periodic:
             return self.geometry
         return self._box_of(
@@ -140,16 +141,16 @@ class Boundary:
         return flags[self._numbers.to(like, torch.long)]
 
     def is_flux(self, like: Tensor) -> Tensor:
-        """`(2, k)`: for each face."""
+        """`(2, k)`: whether each face has a flux."""
         return self._on_faces([each.is_flux for each in self.conditions], like)
 
     def _gaps(self, x: Tensor, among: Callable[[Condition], bool]) -> Tensor:
-        """As the geometry has them, but infinite from the faces with other conditions."""
+        """The gaps to the faces whose condition `among` accepts, and infinity for the others."""
         chosen, gaps = [*map(among, self.conditions)], self.walls.gaps(x)
         return gaps if all(chosen) else gaps.where(self._on_faces(chosen, x), math.inf)
 
     def nearest(self, x: Tensor, among: Callable[[Condition], bool]) -> tuple[Tensor, Tensor]:
-        """Each row's nearest face with such a condition, and the nearest point of that."""
+        """Each row's nearest face whose condition `among` accepts, and its nearest point."""
         is_any = all(map(among, self.conditions))
         face = self.walls.nearest_face(x) if is_any else self._gaps(x, among).flatten(1).argmin(1)
         return face, self.walls.onto(face, x)
@@ -174,11 +175,11 @@ class Boundary:
     # Its data
 
     def at(self, face: Tensor, t: Tensor, x: Tensor, checked: bool = True) -> AtWall:
-        """At points of these faces."""
-        is_flux, rate, value = (x.new_zeros(len(x)) for _ in range(3))
+        """The condition at each row of `x`, which lies on that row's `face`."""
         if len(self.conditions) == 1:
             is_flux, rate, value = _read(self.conditions[0], t, x, checked)
         else:
+            is_flux, rate, value = (x.new_zeros(len(x)) for _ in range(3))
             numbers = self._numbers.to(face).flatten()[face]
             for number, each in enumerate(self.conditions):
                 if len(rows := (numbers == number).nonzero()[:, 0]):
@@ -198,8 +199,9 @@ class Boundary:
     def rates_beside(self, t: Tensor, x: Tensor) -> Tensor | None:
         """`(n, 2, k)` or `(1, 2, k)`: the rate of each face near `x`; `None` if all are 0."""
         total = None
-        for each in (each for each in self.conditions if each.rate is not None):
-            assert each.rate is not None
+        for each in self.conditions:
+            if each.rate is None:
+                continue
             rate = each.rate(t, self.nearest_under(each, x) if each.rate.reads_x else x)
             faces = self._on_faces([other is each for other in self.conditions], x)
             total = rate.reshape(-1, 1, 1) * faces + (0 if total is None else total)
@@ -221,7 +223,7 @@ class Boundary:
     # Beyond it
 
     def folded(self, y: Tensor, start: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
-        """`y`, mirrored and wrapped; and as in `Geometry.fold`. It may be beyond a held face."""
+        """`y`, mirrored and wrapped, and the signs of `Geometry.fold`. Held faces are ignored."""
         signs = None
         if self.reflects:
             y, signs = self.mirrors.fold(y, start)

@@ -97,6 +97,7 @@ def _side(name: str, given: Any, names: Namespace) -> list[tuple[str, Any]]:
 def _periodic(
     name: str, sides: list[list[tuple[str, Any]]], box: BoxGeometry, names: Namespace
 ) -> tuple[int, ...]:
+    """The coordinates that are periodic."""
     says_so = np.array([[_word(entry, names) == PERIODIC for _, entry in side] for side in sides])
     for k in np.flatnonzero(says_so.any(0) & ~(says_so & np.isfinite(box.bounds)).all(0))[:1]:
         raise ProblemError(
@@ -110,12 +111,8 @@ def _condition(name: str, given: Any, names: Namespace) -> Condition:
     word = _word(given, names)
     if word:
         refuse_other_spellings(name, given)
-    if (
-        isinstance(given, Faces)
-        or given is Flux
-        or isinstance(given, list | tuple)
-        and len(given) > 1
-    ):
+    is_list = isinstance(given, list | tuple) and len(given) > 1
+    if is_list or isinstance(given, Faces) or given is Flux:
         raise ProblemError(
             f"In {name}: give values, Flux(value, rate) or 'reflecting', not {brief(given)}. The "
             "sides of a Box can have their own, as in Faces(low=1, high='reflecting')."
@@ -140,9 +137,10 @@ def refuse_other_spellings(name: str, given: Any, allowed: Collection[str] = ())
 
 
 def _letters(text: str) -> str:
-    return (
-        re.sub(r"[-_ ]", "", text.lower()) if re.fullmatch(r" *[A-Za-z][-_ A-Za-z]*", text) else ""
-    )
+    """The letters of a phrase in lower case; "" if the text holds more than words."""
+    if not re.fullmatch(r" *[A-Za-z][-_ A-Za-z]*", text):
+        return ""
+    return re.sub(r"[-_ ]", "", text.lower())
 
 
 def _word(given: Any, names: Namespace) -> str | None:

@@ -21,7 +21,7 @@ from bptorch.expressions.symbolic import as_formula, is_symbolic
 from bptorch.problems.conditions import Faces, Flux, refuse_other_spellings
 from bptorch.problems.domain import Ball, Box, Difference, Intersection, LevelSet, Union
 from bptorch.problems.events import Event, Exercise
-from bptorch.problems.problem import Problem
+from bptorch.problems.problem import Problem, arguments_of
 
 FORMAT = 1
 KEYS = tuple(inspect.signature(Problem).parameters)
@@ -144,7 +144,7 @@ def build(data: Mapping[str, Any]) -> Problem:
 
 
 def _condition(entry: Any) -> Any:
-    """A mapping that names no kind is `faces` if it has sides, and else a `flux`."""
+    """A condition. A mapping with no kind is `faces` if it has sides, and else a `flux`."""
     if isinstance(entry, list):
         return [*map(_condition, entry)]
     if not isinstance(entry, Mapping):
@@ -156,7 +156,7 @@ def _condition(entry: Any) -> Any:
 
 
 def _event(entry: Any) -> Any:
-    """One that names no kind is an exercise if it has a payoff."""
+    """An event. A mapping with no kind is an `exercise` if it has a payoff."""
     if isinstance(entry, Mapping):
         entry = lower_keys(entry)
         entry = {"kind": "exercise" if "payoff" in entry else "event"} | entry
@@ -190,13 +190,6 @@ def call_with(what: str, make: Callable[..., T], arguments: Mapping[str, Any]) -
     if missing:
         raise ProblemError(f"No value for {', '.join(missing)} in {what}. Add it.")
     return make(**{key: value for key, value in arguments.items() if value is not None})
-
-
-def arguments_of(problem: Problem) -> dict[str, Any]:
-    """What the problem was made of."""
-    arguments = {key: getattr(problem, key) for key in KEYS}
-    arguments["params"] = {as_formula(name): each for name, each in arguments["params"].items()}
-    return {k: dict(each) if isinstance(each, Mapping) else each for k, each in arguments.items()}
 
 
 def to_data(problem: Problem) -> dict[str, Any] | None:

@@ -24,12 +24,12 @@ from bptorch.diffusions.process import Process
 from bptorch.expressions.function import Function
 from bptorch.problems.boundary import Boundary
 
-#: Of the horizon. A time that is so near to a date is on it: float32 tells no nearer ones apart.
+#: A time within this share of the horizon of a date is on it, as float32 cannot tell them apart.
 ROUNDING = 3e-7
-#: Of the horizon: how long before an event a right that holds at all times has its last chance.
+#: A right that holds at all times has its last chance this share of the horizon before an event.
 LAST_MOMENT = 1e-5
-FIRST_DATES = 32  # that stand for "at all times", before their spacing is halved
-GRADING = 1.5  # the power by which those crowd towards `T`, where a rule changes fastest
+FIRST_DATES = 32  # how many dates stand for "at all times", before their spacing is halved
+GRADING = 1.5  # the power by which those dates crowd towards `T`, where a rule changes fastest
 EARLY = 1 / 8  # of a life, after which the spacing of a steady state's dates grows with the time
 
 Value = Callable[[Tensor, Tensor], Tensor]  # of `(t, x)`
@@ -57,16 +57,16 @@ class Act(NamedTuple):
     right: int = 0
 
     def functions(self) -> list[Function]:
-        """Those that it has."""
+        """Those of `alpha`, `beta` and `move` that are not `None`."""
         return [each for each in (self.alpha, self.beta, self.move) if each is not None]
 
     def payoff(self, t: Tensor, x: Tensor) -> Tensor:
-        """Of a right."""
+        """What the holder of a right gets by stopping."""
         assert self.alpha is not None
         return self.alpha.rows(t, x)
 
     def better(self, first: Tensor, second: Tensor) -> Tensor:
-        """For the holder of a right."""
+        """The one of two values that the holder of a right prefers."""
         return torch.maximum(first, second) if self.right > 0 else torch.minimum(first, second)
 
 
@@ -83,14 +83,14 @@ class Passage(NamedTuple):
         return scaled if self.alpha is None else self.alpha + scaled
 
     def then(self, later: "Passage") -> "Passage":
-        """This one, and another from where this one ends."""
+        """This passage followed by a `later` one, which starts where this one ends."""
         alpha = self.alpha if later.alpha is None else self.of(later.alpha)
         if self.beta is None or later.beta is None:
             return Passage(later.x, alpha, later.beta if self.beta is None else self.beta)
         return Passage(later.x, alpha, self.beta * later.beta)
 
     def in_rows(self, rows: Tensor, other: "Passage") -> "Passage":
-        """With another passage in some rows, in which this one does nothing."""
+        """This passage with `other` put in some rows, in which this one must do nothing."""
 
         def merged(own: Tensor | None, new: Tensor | None, neutral: float) -> Tensor | None:
             if new is None:
@@ -107,13 +107,13 @@ class Dates:
     """All the dates before `T`.
 
     Attributes:
-        times: rising.
+        times: the time of each date, in rising order.
         programmes, programme: each distinct sequence of acts, and its number for each date.
         always: the rights that hold at all times. `halved` gives them dates, in the last `span` of
             the time. For a steady state, those crowd into the first part of the paths' `life`.
         at_horizon: the acts that the terminal value includes.
-        is_nonnegative: whether `u` is known to be, so that nobody need stop for nothing.
-        rule: from which a right's holder takes the value of going on. With none, nobody stops.
+        is_nonnegative: whether `u >= 0` is known, so that nobody need stop for a payoff of 0.
+        rule: the surrogate that gives a holder the value of going on. With none, nobody stops.
         is_of_defect: whether passages are those of `u - rule`, and not of `u`.
         deciding: for a bumped problem, the act of the problem itself that each stands for. Those
             decide when to stop, so that a bump changes what is paid, and not the rule.
@@ -133,6 +133,7 @@ class Dates:
     is_of_defect: bool = False
     life: float = math.inf
     deciding: Mapping[Act, Act] = field(default_factory=dict)
+    _halved: dict[int, "Dates"] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def none(cls, horizon: float, diffusion: Process) -> "Dates":
@@ -141,12 +142,12 @@ class Dates:
 
     @property
     def count(self) -> int:
-        """How many they are."""
+        """The number of dates."""
         return len(self.times)
 
     @functools.cached_property
     def acts(self) -> list[Act]:
-        """Each of them once."""
+        """Every act that happens on any date, each listed once."""
         return list(dict.fromkeys(itertools.chain(*self.programmes, self.always)))
 
     @property
@@ -155,7 +156,7 @@ class Dates:
         return any(act.right for act in self.acts)
 
     def functions(self) -> list[Function]:
-        """Those of all the acts."""
+        """The functions of all the acts."""
         return [function for act in self.acts for function in act.functions()]
 
     @functools.cached_property
@@ -169,7 +170,7 @@ class Dates:
         return self.programmes[int(self.programme[date])]
 
     def as_data(self) -> list[object]:
-        """All but their functions."""
+        """The times and the kinds of act on each, as JSON data."""
         kinds = [[(a.right, *map(bool, a[:3])) for a in e] for e in (*self.programmes, self.always)]
         return [(self.times / self.horizon).round(6).tolist(), self.programme.tolist(), kinds]
 
@@ -179,7 +180,7 @@ class Dates:
         return replace(self, programmes=tuple(moves), always=(), rule=None)
 
     def only_moves(self) -> "Dates":
-        """Those of them on which it moves."""
+        """`with_moves_alone`, less the dates on which the process does not move."""
         moves = self.with_moves_alone()
         kept = np.array([bool(each) for each in moves.programmes], dtype=bool)[self.programme]
         return replace(moves, times=self.times[kept], programme=self.programme[kept])
@@ -191,18 +192,21 @@ class Dates:
         return self._count_above(time_left + ROUNDING * self.horizon)
 
     def up_to(self, time_left: Tensor) -> Tensor:
-        """The same, with any that it is on."""
+        """How many dates are over at each time, counting one that it is on."""
         return self._count_above(time_left - ROUNDING * self.horizon)
 
     def _count_above(self, time_left: Tensor) -> Tensor:
         return torch.searchsorted(-self.time_left(time_left), -time_left.detach())
 
     def time_left(self, like: Tensor) -> Tensor:
-        """On each date."""
+        """The time left on each date."""
         return torch.from_numpy(self.horizon - self.times).to(like.dtype).to(like.device)
 
     def on_or_clear_of(self, time_left: Tensor, rounding: float) -> Tensor:
-        """A user's times. One that follows a date by more than its `rounding` stays after it."""
+        """A user's times, each of which is moved onto a date or clear of it if it is very near.
+
+        A time that follows a date by more than the user's own `rounding` stays after that date.
+        """
         clear = 3 * ROUNDING * self.horizon
         latest = self._count_above(time_left - clear) - 1
         if not (latest >= 0).any():
@@ -213,16 +217,15 @@ class Dates:
         return moved.where((latest >= 0) & (since < clear) & (time_left > 0), time_left)
 
     def halved(self, halvings: int) -> "Dates":
-        """With dates for the rights that hold at all times, at a spacing halved so often."""
+        """The calendar with dates for the rights that hold at all times, at a halved spacing."""
         if not self.always:
             return self
-        known = vars(self).setdefault("_halved", {})
-        if halvings not in known:
-            known[halvings] = self._with_dates(self._between(halvings))
-        result: Dates = known[halvings]
-        return result
+        if halvings not in self._halved:
+            self._halved[halvings] = self._with_dates(self._between(halvings))
+        return self._halved[halvings]
 
     def _between(self, halvings: int) -> np.ndarray:
+        """The times that stand for "at all times", after so many halvings of their spacing."""
         if self.life < math.inf:
             early, count = EARLY * self.life, FIRST_DATES << halvings
             return np.geomspace(early, early + self.horizon, count, endpoint=False) - early
@@ -235,6 +238,7 @@ class Dates:
         return np.concatenate(found)
 
     def _with_dates(self, more: np.ndarray) -> "Dates":
+        """The calendar in which the rights that held at all times have these dates instead."""
         fixed = np.array([-np.inf, *self.times, self.horizon])
         later = np.searchsorted(fixed, more)
         gap = np.minimum(fixed[later] - more, more - fixed[later - 1])
@@ -249,7 +253,7 @@ class Dates:
     # What happens on them
 
     def passage(self, date: Tensor, x: Tensor) -> Passage:
-        """Through each row's date. `date` is `(n,)`, or `(1,)` for one that they share."""
+        """The passage through each row's date. `date` is `(n,)`, or `(1,)` if they share one."""
         result = Passage(x)
         for rows, acts, t in self.by_programme(date, x):
             own = self._through(acts or (), t, x if rows is None else x[rows])
@@ -297,7 +301,7 @@ class Dates:
         return total._replace(alpha=total.of(self.rule.after(t, total.x)) - self.rule.value(t, x))
 
     def first_of(self, acts: Sequence[Act], t: Tensor, x: Tensor) -> Passage:
-        """Through the first of these acts, which are all that is left of a date."""
+        """The passage through the first of these acts, which are all that is left of a date."""
         act = acts[0]
         if not act.right:
             return self._event(act, t, x)
@@ -319,7 +323,7 @@ class Dates:
         return Passage(x, alpha, beta).then(landing(self.boundary, t, x, y))
 
     def value(self, acts: Sequence[Act], t: Tensor, x: Tensor, after: Value) -> Tensor:
-        """Before these acts, if each right is used at its best, given the value after them."""
+        """The value before these acts, given that after them, if each right is used at its best."""
         if not acts:
             return after(t, x)
         if acts[0].right:

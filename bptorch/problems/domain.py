@@ -111,13 +111,16 @@ class Difference(Domain):
 
 
 def geometry_of(domain: Any, names: Namespace, hints: Tensor | None = None) -> Geometry | None:
-    """The checked shape; `None` for all of space. Some rows of the `hints` may be inside."""
+    """The domain's checked shape; `None` for all of space.
+
+    The search for the inside of a set starts from the rows of `hints`, and by default from `x0`.
+    """
     if domain is None:
         return None
     if isinstance(domain, Box | Ball):
         solid = _solid(domain, names)
         if isinstance(solid, solids.Sphere):
-            return BallGeometry(solid.radius, solid.centre.values)
+            return BallGeometry(solid)
         assert isinstance(solid, solids.Block)
         has_sides = np.isfinite([solid.low, solid.high]).any()
         return BoxGeometry(solid.low, solid.high) if has_sides else None
@@ -129,7 +132,7 @@ def geometry_of(domain: Any, names: Namespace, hints: Tensor | None = None) -> G
 
 
 def _pieces(domain: Any, names: Namespace, is_inside: bool) -> list[sets.Piece]:
-    """Those whose union is the domain, or else all that is outside it."""
+    """The pieces whose union is the domain if `is_inside`, and else all that is outside it."""
     if not isinstance(domain, Intersection | Union | Difference):
         return sets.pieces_of(_solid(domain, names), names.dim, is_inside)
     if not isinstance(domain.of, list | tuple) or len(domain.of) < 2:
@@ -153,11 +156,9 @@ def _solid(domain: Any, names: Namespace) -> solids.Solid:
         centre = _vector(names, "center", domain.center)
         if not np.isfinite(centre).all():
             raise ProblemError(f"center must be finite, not {brief(domain.center)}.")
-        return (
-            solids.Sphere(size, centre)
-            if names.dim > 1
-            else solids.Block(centre - size, centre + size)
-        )
+        if names.dim == 1:
+            return solids.Block(centre - size, centre + size)
+        return solids.Sphere(size, centre)
     if isinstance(domain, LevelSet):
         return _level(domain, names)
     if not isinstance(domain, Box):

@@ -16,6 +16,7 @@ from bptorch.expressions.field import ANY, ONE, ZERO, Field
 from bptorch.expressions.function import Function
 from bptorch.expressions.namespace import Namespace
 from bptorch.expressions.operations import COMPARISONS, REDUCTIONS
+from bptorch.expressions.polynomial import Polynomial, monomials
 from bptorch.expressions.symbolic import as_formula
 from bptorch.problems.boundary import Boundary
 from bptorch.problems.dates import LAST_MOMENT, Act, Dates, landing
@@ -88,7 +89,7 @@ def with_dates(
     terminal: Function,
     diffusion: Process,
     boundary: Boundary | None,
-    has_source: bool,
+    f: Polynomial,
 ) -> tuple[Function, Dates | None]:
     """One unknown's terminal value with all that happens at `T`, and its earlier dates."""
     horizon, scheduled = names.horizon, []
@@ -123,23 +124,31 @@ def with_dates(
     programme = np.array([programmes[calendar[t]] for t in sorted(calendar)], dtype=int)
     schedule = np.array(sorted(calendar)), tuple(programmes), programme, always
     at_walls = [each.value for each in boundary.conditions] if boundary else []
-    functions = [terminal, *at_walls, *(f for act, _ in scheduled for f in act[:2])]
-    is_nonnegative = not has_source and all(_is_nonnegative(f.field) for f in functions if f)
+    on_dates = [each for act, _ in scheduled for each in (act.alpha, act.beta) if each]
+    # In a system, a term in the other unknowns alone is a source for this one.
+    has_source = not all(term.has_factor_of(unknown) for term in monomials(f))
+    data = terminal, *at_walls, *on_dates
+    is_nonnegative = not has_source and all(_is_nonnegative(each.field) for each in data)
     return terminal, Dates(
         horizon, *schedule, diffusion, boundary, horizon, acts[-1], is_nonnegative
     )
 
 
 def _is_nonnegative(field: Field) -> bool:
-    """Whether its formula shows that it is."""
+    """Whether the form of a field shows that it is never negative."""
     known: dict[Field, bool] = {}
     for node in field.nodes():
         args = [known[arg] for arg in node.args]
-        if node.op in ("+", "*", "minimum", "where", "index", "lift", *REDUCTIONS):
-            known[node] = all(args[node.op == "where" :])
+        if node.op in (*COMPARISONS, "abs", "exp"):
+            known[node] = True
+        elif node.op in ("+", "*", "minimum", "index", "lift", *REDUCTIONS):
+            known[node] = all(args)
+        elif node.op == "where":
+            known[node] = all(args[1:])
+        elif node.op == "maximum":
+            known[node] = any(args)
         else:
-            is_so = node.op in (*COMPARISONS, "abs", "exp") or (node.op == "maximum" and any(args))
-            known[node] = is_so or (node.number is not None and node.number >= 0)
+            known[node] = node.number is not None and node.number >= 0
     return known[field]
 
 
@@ -150,20 +159,17 @@ def _calendar(
     given = np.unique(np.concatenate([[horizon], *(t for _, t in scheduled if t is not None)]))
     dates = given[np.diff(given, append=np.inf) > SAME_DATE * horizon]
     if len(dates) > MOST_DATES + 1:
-        raise _too_many(len(dates) - 1)
+        raise ProblemError(
+            f"The events have {len(dates) - 1:,} dates, and the limit is {MOST_DATES:,}. For what "
+            "holds at all times, use a domain, a term of the nonlinearity, or an Exercise with no "
+            "times."
+        )
     happens = np.ones((len(dates), len(scheduled)), dtype=bool)
     for column, (_, times) in enumerate(scheduled):
         if times is not None:
             happens[:, column] = np.isin(np.arange(len(dates)), np.searchsorted(dates, times))
     acts = [tuple(scheduled[k].act for k in np.flatnonzero(row).tolist()) for row in happens]
     return dates.tolist(), acts
-
-
-def _too_many(count: int) -> ProblemError:
-    return ProblemError(
-        f"The events have {count:,} dates, and the limit is {MOST_DATES:,}. For what holds at all "
-        "times, use a domain, a term of the nonlinearity, or an Exercise with no times."
-    )
 
 
 def _times(name: str, given: Any, names: Namespace) -> np.ndarray:
@@ -208,7 +214,7 @@ def _own(name: str, entry: Any, names: Namespace, unknown: str) -> Any:
 
 
 def _act(label: str, event: Event | Exercise, names: Namespace, unknown: str) -> Act | None:
-    """`None` if it does nothing to this unknown."""
+    """What an event does to this unknown; `None` if it does nothing."""
     if isinstance(event, Exercise):
         name = f"the payoff of {label}"
         if event.minimise not in (True, False):
@@ -251,6 +257,7 @@ def _before(act: Act, after: Field, dim: int, boundary: Boundary | None) -> Fiel
 
 
 def _after_move(move: Function, after: Field, dim: int, boundary: Boundary | None) -> Field:
+    """`after` at the place where the move lands, as a field of the place where it starts."""
     x = fields.position(dim)
     if boundary is not None:
         call = functools.partial(_after_landing, move, Function("terminal", after), boundary)

@@ -16,24 +16,11 @@ import torch
 from torch import Tensor
 
 from bptorch.diffusions.volatility import times, transposed, variances
+from bptorch.expressions.arrays import Numbers
 from bptorch.expressions.function import Function
+from bptorch.problems.solids import Solid, Sphere, all_of_space, unit
 
 EPSILONS = 4  # of a face's distance from 0, within which a point is on it
-
-
-class Numbers:
-    """Numbers that may be infinite, in any dtype and on any device."""
-
-    def __init__(self, values: np.ndarray) -> None:
-        self.values = values
-        self._tensors: dict[tuple[torch.dtype, torch.device], Tensor] = {}
-
-    def to(self, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-        key = dtype or like.dtype, like.device
-        if key not in self._tensors:
-            with torch.inference_mode(False):  # it outlives this call, and may meet autograd
-                self._tensors[key] = torch.from_numpy(self.values.copy()).to(key[1], key[0])
-        return self._tensors[key]
 
 
 class Geometry(ABC):
@@ -45,11 +32,11 @@ class Geometry(ABC):
     bounds: np.ndarray
     #: Whether it is known to be convex.
     is_convex = True
-    #: `k`.
+    #: The number `k` of pairs of faces.
     pairs = 1
-    #: In the step, of the error of taking its faces for planes where they stop paths.
+    #: The order, in the step, of the error made by taking faces that stop paths for planes.
     order = 2
-    #: Those of the user's that it evaluates.
+    #: The user's functions that it evaluates, which are those of level sets.
     functions: Sequence[Function] = ()
 
     @abstractmethod
@@ -96,7 +83,7 @@ class Geometry(ABC):
         """What tells it from another domain, as JSON data."""
 
     def gaps_after(self, x: Tensor, gaps: Tensor, y: Tensor) -> Tensor:
-        """Those of `y`, for a step from `x`, which has these."""
+        """The gaps of `y`, at the end of a step from `x`, whose own are `gaps`."""
         return self.gaps(y)
 
     def blunted(self, radius: float) -> "Geometry":
@@ -147,9 +134,9 @@ class BoxGeometry(Geometry):
         return _LogarithmicBox(low.clip(0), high, self.bounded)
 
     def with_only(self, faces: Sequence[int]) -> "BoxGeometry":
-        """With the same numbers for its faces, of which all but these are at infinity."""
+        """The box with all but these faces moved to infinity. Every face keeps its number."""
         sides, pairs = np.divmod(np.array(faces, dtype=int), self.pairs)
-        bounds = np.array([[-math.inf], [math.inf]]).repeat(self.bounds.shape[1], 1)
+        bounds = all_of_space(self.bounds.shape[1])
         bounds[sides, self.bounded[pairs]] = self.bounds[sides, self.bounded[pairs]]
         return BoxGeometry(bounds[0], bounds[1], self.bounded)
 
@@ -241,33 +228,24 @@ class _LogarithmicBox(BoxGeometry):
         return torch.addcmul(absent, inwards, logarithms).movedim(2, 0)
 
 
-def squares(rows: Tensor) -> Tensor:
-    """Their squared lengths. torch's norm is forty times slower on rows that lie by columns."""
-    return (rows * rows).sum(1)
-
-
-def unit(rows: Tensor) -> Tensor:
-    """Their directions; for a row of zeros, any."""
-    rows = rows + (squares(rows) == 0)[:, None]
-    return rows * squares(rows).rsqrt()[:, None]
-
-
 class CurvedGeometry(Geometry):
-    """A set with one face, which is known by its `gap`."""
+    """A set with one face, which is the surface of a solid."""
 
     is_flat = False
+    solid: Solid
     #: The largest of its lengths and distances from 0.
     size: float
     #: About the radius of the largest ball within it.
     depth: float
 
-    @abstractmethod
     def gap(self, x: Tensor) -> Tensor:
-        """`(n,)`."""
+        """`(n,)`: the distance from the face, which is negative outside."""
+        return -self.solid.distance(x)
 
-    @abstractmethod
     def with_direction(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """That, and `(n, d)`: the direction outwards, of any length."""
+        """The `gap`, and `(n, d)`: the direction outwards, of any length."""
+        distance, direction = self.solid.with_direction(x)
+        return -distance, direction
 
     def gaps(self, x: Tensor) -> Tensor:
         gap = self.gap(x)
@@ -307,25 +285,22 @@ class CurvedGeometry(Geometry):
 class BallGeometry(CurvedGeometry):
     """`|x - centre| <= radius`."""
 
-    def __init__(self, radius: float, centre: np.ndarray) -> None:
-        self._radius, self._centre, self.depth = radius, Numbers(centre), radius
-        self.bounds = np.stack([centre - radius, centre + radius])
-        self.size = radius + float(np.linalg.norm(centre))
+    solid: Sphere
 
-    def gap(self, x: Tensor) -> Tensor:
-        return self.with_direction(x)[0]
-
-    def with_direction(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        offset = x - self._centre.to(x)
-        return self._radius - squares(offset).clamp_min(torch.finfo(x.dtype).tiny).sqrt(), offset
+    def __init__(self, sphere: Sphere) -> None:
+        self.solid, self.size, self.depth = sphere, sphere.size, sphere.radius
+        centre = sphere.centre.values
+        self.bounds = np.stack([centre - sphere.radius, centre + sphere.radius])
 
     def onto(self, face: Tensor, x: Tensor) -> Tensor:
         # A little short, so that no rounding puts it outside.
-        return self._centre.to(x) - self.normal(face, x) * (self._radius - self.rounding(x) / 2)
+        radius = self.solid.radius - self.rounding(x) / 2
+        return self.solid.centre.to(x) - self.normal(face, x) * radius
 
     def inner_line(self, x0: Tensor) -> Tensor:
-        start = x0 if self.gap(x0[None]) > 0 else self._centre.to(x0)
-        return torch.stack([start, start + 0.01 * self._radius * self.normal(x0, start[None])[0]])
+        start = x0 if self.gap(x0[None]) > 0 else self.solid.centre.to(x0)
+        inwards = self.normal(x0, start[None])[0]
+        return torch.stack([start, start + 0.01 * self.solid.radius * inwards])
 
     def as_data(self) -> dict[str, Any]:
-        return {"radius": self._radius, "center": self._centre.values.tolist()}
+        return {"radius": self.solid.radius, "center": self.solid.centre.values.tolist()}

@@ -18,7 +18,7 @@ from bptorch.errors import ProblemError, brief, positive_number, unknown_name, w
 from bptorch.expressions.formula import MAX_DIM
 from bptorch.expressions.function import Function
 from bptorch.expressions.namespace import Namespace
-from bptorch.expressions.polynomial import monomials
+from bptorch.expressions.symbolic import as_formula
 from bptorch.problems.conditions import boundary_of
 from bptorch.problems.domain import geometry_of, is_infinity
 from bptorch.problems.equation import Equation, Steps
@@ -28,7 +28,7 @@ from bptorch.problems.model import Model, Steady
 from bptorch.problems.steady import require_formulas_without_time
 from bptorch.settings import refuse_transforms
 
-PROBING_STEPS = 64  # of Euler's, on the paths by which stored files know a problem again
+PROBING_STEPS = 64  # Euler steps, on the paths by which a stored file recognises its problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +96,7 @@ class Problem:
 
         The keywords are those of `load`. A change to the equation drops `exact`.
         """
-        from bptorch.problems.data import arguments_of, build, changed
+        from bptorch.problems.data import build, changed
 
         return build(changed(arguments_of(self), changes))
 
@@ -183,7 +183,7 @@ class Problem:
     def _equation(
         self, names: Namespace, geometry: Geometry | None, unknown: str
     ) -> tuple[Equation, Function]:
-        """One unknown's, and its `g` as it was given, without what happens at `T`."""
+        """One unknown's equation, and its `g` as it was given, without what happens at `T`."""
         label, diffusion = self._entry("diffusion", unknown)
         if not isinstance(diffusion, Diffusion):
             raise ProblemError(
@@ -199,20 +199,14 @@ class Problem:
             boundary = boundary_of(*self._entry("boundary", unknown), geometry, names)
         g, dates = terminal, None
         if self.events:
-            # In a system, a term in the other unknowns alone is a source for this one.
-            has_source = not all(each.has_factor_of(unknown) for each in monomials(f))
-            arguments = self.events, names, unknown, terminal, process, boundary
-            g, dates = with_dates(*arguments, has_source)
-        return Equation(
+            g, dates = with_dates(self.events, names, unknown, terminal, process, boundary, f)
+        equation = Equation(
             unknown, names.unknowns, self.dim, process, f, g, boundary, steps, jumps, dates
-        ), terminal
+        )
+        return equation, terminal
 
     def __reduce__(self) -> tuple[Any, ...]:
-        arguments = {}
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            arguments[field.name] = dict(value) if isinstance(value, Mapping) else value
-        return _rebuild, (arguments,)
+        return _rebuild, (arguments_of(self),)
 
 
 # What the library reads off a problem. These are functions, so that they add nothing to the public
@@ -226,6 +220,16 @@ def model_of(problem: Problem) -> Model:
             f"problem must be a Problem, not {brief(problem)}. For a name or a file, use bp.load."
         )
     return problem._model
+
+
+def arguments_of(problem: Problem) -> dict[str, Any]:
+    """The arguments that the problem was made of, with plain dicts for its read-only ones."""
+    arguments = {}
+    for field in dataclasses.fields(problem):
+        value = getattr(problem, field.name)
+        arguments[field.name] = dict(value) if isinstance(value, Mapping) else value
+    arguments["params"] = {as_formula(name): each for name, each in arguments["params"].items()}
+    return arguments
 
 
 def given_terminal(problem: Problem, unknown: int) -> Function:
@@ -251,7 +255,7 @@ def x0_of(problem: Problem) -> Function:
 
 
 def has_exercise(problem: Problem) -> bool:
-    """Whether it has any, if only at `T`."""
+    """Whether the problem has an `Exercise`, even one that holds only at `T`."""
     return any(isinstance(each, Exercise) for each in problem.events or ())
 
 
@@ -279,7 +283,7 @@ def default_point(problem: Problem, like: Tensor) -> Tensor:
 
 def exact_functions(problem: Problem) -> Sequence[Function]:
     """`exact` for each unknown; none if the problem has none."""
-    return problem._exact or ()
+    return problem._exact
 
 
 def exact_solution(problem: Problem, t: Tensor, x: Tensor) -> Tensor | None:

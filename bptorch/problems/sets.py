@@ -15,8 +15,20 @@ import torch
 from torch import Tensor
 
 from bptorch.errors import ProblemError
-from bptorch.problems.geometry import BoxGeometry, CurvedGeometry, Numbers, squares, unit
-from bptorch.problems.solids import FAR, Block, Complement, Intersection, Level, Solid, Sphere
+from bptorch.expressions.arrays import Numbers
+from bptorch.problems.geometry import BoxGeometry, CurvedGeometry
+from bptorch.problems.solids import (
+    FAR,
+    Block,
+    Complement,
+    Intersection,
+    Level,
+    Solid,
+    Sphere,
+    all_of_space,
+    squares,
+    unit,
+)
 
 MOST_PIECES = 512
 PROJECTIONS, BISECTIONS = 8, 40
@@ -33,18 +45,18 @@ class Piece(NamedTuple):
 
     @property
     def sides(self) -> int:
-        """How many the box has."""
+        """How many finite sides the box has."""
         return int(np.isfinite([self.low, self.high]).sum())
 
     def holds(self, other: "Piece") -> bool:
-        """Whether all of another is plainly in this one."""
+        """Whether the other piece lies in this one, as far as their descriptions show."""
         is_wider = (self.low <= other.low).all() and (self.high >= other.high).all()
         return bool(is_wider) and set(self.curved) <= set(other.curved)
 
 
 def pieces_of(solid: Solid, dim: int, is_inside: bool) -> list[Piece]:
-    """A solid, or else all but that solid."""
-    space = np.array([[-math.inf], [math.inf]]).repeat(dim, 1)
+    """The pieces whose union is the solid if `is_inside`, and else all that is outside it."""
+    space = all_of_space(dim)
     if not isinstance(solid, Block):
         return [Piece(space[0], space[1], (solid if is_inside else Complement(solid),))]
     if is_inside:
@@ -76,9 +88,10 @@ class SetGeometry(CurvedGeometry):
     """All of space but these obstacles. The search for its extent starts from the `hints`."""
 
     is_convex, order = False, 1
+    solid: Intersection
 
     def __init__(self, obstacles: list[Piece], hints: Tensor) -> None:
-        low, high = np.array([[-math.inf], [math.inf]]).repeat(hints.shape[1], 1)
+        low, high = all_of_space(hints.shape[1])
         half_spaces = [each for each in obstacles if each.sides == 1 and not each.curved]
         for each in half_spaces:
             low = np.where(np.isfinite(each.high), np.maximum(low, each.high), low)
@@ -88,29 +101,29 @@ class SetGeometry(CurvedGeometry):
             # One that reaches a side of the box goes on beyond it, so no sliver is left between.
             first = np.where(each.low <= low, -math.inf, each.low)
             last = np.where(each.high >= high, math.inf, each.high)
-            block = (
-                [Block(first, last)] if np.isfinite([first, last]).any() or not each.curved else []
-            )
-            parts = [*block, *each.curved]
+            parts = list(each.curved)
+            if np.isfinite([first, last]).any() or not each.curved:
+                parts.insert(0, Block(first, last))
             solids.append(Complement(Intersection(parts) if len(parts) > 1 else parts[0]))
-        self._set = Intersection(solids)
+        self.solid = Intersection(solids)
         curved = (getattr(s, "solid", s) for each in obstacles for s in each.curved)
         self._curved = list(dict.fromkeys(curved))
         self.functions = [each.phi for each in self._curved if isinstance(each, Level)]
         self._survey(np.stack([low, high]), hints[:: len(hints) // SCOUTS + 1].nan_to_num().numpy())
 
     def as_box(self) -> BoxGeometry | None:
-        """If it is one."""
-        first, *others = self._set.solids
-        is_box = isinstance(first, Block) and not others
-        return BoxGeometry(first.low, first.high) if is_box else None  # type: ignore[attr-defined]
+        """The same set as a box; `None` if it is not one."""
+        first, *others = self.solid.solids
+        if others or not isinstance(first, Block):
+            return None
+        return BoxGeometry(first.low, first.high)
 
     def _survey(self, box: np.ndarray, hints: np.ndarray) -> None:
         """Find points inside, and by scattering more about the outermost, how far the set goes."""
         rng, dim = np.random.default_rng(0), hints.shape[1]
         centres = [each.centre.values for each in self._curved if isinstance(each, Sphere)]
         middle = np.where(np.isfinite(box).all(0), box.clip(-FAR, FAR).mean(0), 0.0).clip(*box)
-        scouts, scale = np.stack([*hints, middle, *centres]), self._set.size or 1.0
+        scouts, scale = np.stack([*hints, middle, *centres]), self.solid.size or 1.0
         inside, gaps = scouts[:0], np.zeros(0)
         for _ in range(ROUNDS):
             x = torch.from_numpy(scouts)
@@ -136,20 +149,17 @@ class SetGeometry(CurvedGeometry):
         widths = extent[1] - extent[0]
         self.bounds = (extent + np.nan_to_num(widths, posinf=scale) / 64 * [[-1], [1]]).clip(*box)
         farthest = float(np.nan_to_num(np.abs(extent), posinf=0.0).max())
-        self.size = max(self._set.size, farthest) or 1.0
+        self.size = max(self.solid.size, farthest) or 1.0
         self.depth = min(float(gaps.max()), float(widths.min()) / 2, self.size)
         self._anchor = Numbers(inside[(gaps >= min(gaps.max(), self.depth) / 2).argmax()])
 
     def blunted(self, radius: float) -> "SetGeometry":
         result = copy.copy(self)
-        solids = self._set.solids
-        result._set = Intersection(
+        solids = self.solid.solids
+        result.solid = Intersection(
             [e.blunted(radius) if isinstance(e, Complement) else e for e in solids]
         )
         return result
-
-    def gap(self, x: Tensor) -> Tensor:
-        return -self._set.distance(x)
 
     def gaps_after(self, x: Tensor, gaps: Tensor, y: Tensor) -> Tensor:
         """A chord that has passed through a thin obstacle ends beyond the face."""
@@ -168,7 +178,7 @@ class SetGeometry(CurvedGeometry):
         if not len(rows):
             return is_long
         x, y, meets = x[rows], y[rows], torch.zeros_like(rows, dtype=torch.bool)
-        for obstacle in (each.solid for each in self._set.solids if isinstance(each, Complement)):
+        for obstacle in (each.solid for each in self.solid.solids if isinstance(each, Complement)):
             a, b = (obstacle.distance(end).clamp_min(0) for end in (x, y))
             share = (a / (a + b)).nan_to_num(0.0)[:, None]
             meets |= obstacle.distance(torch.lerp(x, y, share)) < 0
@@ -182,14 +192,10 @@ class SetGeometry(CurvedGeometry):
         is_blocked = self._is_blocked(start, self.gap(start), y, self.gap(y))
         return start.where(is_blocked[:, None], y), None
 
-    def with_direction(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        distance, direction = self._set.with_direction(x)
-        return -distance, direction
-
     def _projected(self, x: Tensor, margin: Tensor | float) -> Tensor:
         """Newton's steps to where the gap is the margin."""
         rows = torch.arange(len(x), device=x.device)
-        longest = x.abs().sum(1) + (self._set.size or 1.0)
+        longest = x.abs().sum(1) + (self.solid.size or 1.0)
         for _ in range(PROJECTIONS):
             gap, outwards = self.with_direction(x[rows])
             (going,) = ((gap - margin).abs() > margin).nonzero(as_tuple=True)
@@ -219,4 +225,4 @@ class SetGeometry(CurvedGeometry):
         return torch.stack([start, start + length * self.normal(start[:1], start[None])[0]])
 
     def as_data(self) -> dict[str, Any]:
-        return {"set": self._set.as_data()}
+        return {"set": self.solid.as_data()}

@@ -10,11 +10,27 @@ import torch
 from torch import Tensor
 
 from bptorch.errors import ProblemError
+from bptorch.expressions.arrays import Numbers
 from bptorch.expressions.calculus import gradient, tracking
 from bptorch.expressions.function import Function
-from bptorch.problems.geometry import Numbers, squares
 
 FAR = 1e15  # a distance that stands for any larger one
+
+
+def squares(rows: Tensor) -> Tensor:
+    """The squared length of each row. torch's norm is 40 times slower on rows stored by columns."""
+    return (rows * rows).sum(1)
+
+
+def unit(rows: Tensor) -> Tensor:
+    """Each row scaled to length 1. A row of zeros gets an arbitrary direction."""
+    rows = rows + (squares(rows) == 0)[:, None]
+    return rows * squares(rows).rsqrt()[:, None]
+
+
+def all_of_space(dim: int) -> np.ndarray:
+    """`(2, d)`: the low and the high sides of a box without faces."""
+    return np.array([[-np.inf], [np.inf]]).repeat(dim, 1)
 
 
 class Solid(ABC):
@@ -24,19 +40,22 @@ class Solid(ABC):
     size = 0.0
 
     @abstractmethod
-    def distance(self, x: Tensor) -> Tensor:
-        """`(n,)`. It need be right only near the surface."""
-
-    @abstractmethod
     def with_direction(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """That, and `(n, d)`: its gradient, or any positive multiple."""
+        """The distance `(n,)`, and `(n, d)`: its gradient, or any positive multiple of that.
+
+        The distance need be right only near the surface.
+        """
+
+    def distance(self, x: Tensor) -> Tensor:
+        """The distance alone. A solid overrides this if it is cheaper without the direction."""
+        return self.with_direction(x)[0]
 
     @abstractmethod
     def as_data(self) -> Any:
-        """What tells it from another, as JSON data."""
+        """What tells it from another solid, as JSON data."""
 
     def blunted(self, radius: float) -> "Solid":
-        """With its corners rounded off, if that is easy."""
+        """The solid with its corners rounded off to this radius, if that is easy."""
         return self
 
 
@@ -79,9 +98,6 @@ class Sphere(Solid):
         self.radius, self.centre = radius, Numbers(centre)
         self.size = radius + float(np.linalg.norm(centre))
 
-    def distance(self, x: Tensor) -> Tensor:
-        return self.with_direction(x)[0]
-
     def with_direction(self, x: Tensor) -> tuple[Tensor, Tensor]:
         offset = x - self.centre.to(x)
         return squares(offset).clamp_min(torch.finfo(x.dtype).tiny).sqrt() - self.radius, offset
@@ -106,9 +122,6 @@ class Level(Solid):
             slope = gradient(phi, y, create_graph=False)
         return phi.detach().to(x), slope.to(x).nan_to_num(0.0, 0.0, 0.0)
 
-    def distance(self, x: Tensor) -> Tensor:
-        return self.with_direction(x)[0]
-
     def with_direction(self, x: Tensor) -> tuple[Tensor, Tensor]:
         phi, slope = self._jet(x)
         if x.requires_grad:
@@ -117,7 +130,7 @@ class Level(Solid):
         return (phi / length).nan_to_num(FAR).clamp(-FAR, FAR), slope
 
     def as_data(self) -> Any:
-        """Its values at fixed places, to the digits on which all machines agree."""
+        """The values of `phi` at fixed places, to the digits on which all machines agree."""
         places = np.cos(np.outer(np.arange(1, 9), np.sqrt(np.arange(len(self._x0)) + 2.1)))
         x = torch.from_numpy(places * np.geomspace(0.01, 100, 8)[:, None])
         return [f"{value:.4e}" for value in self._jet(x)[0].tolist()]

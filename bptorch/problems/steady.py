@@ -25,7 +25,7 @@ def require_formulas_without_time(equation: Equation) -> None:
 
 
 def require_callables_without_time(model: Model, unknown: int, x: Tensor) -> None:
-    """The same for callables, whose values at these places must be the same at all times."""
+    """Refuse any callable whose values at the places `x` change with `t`."""
     equation = model.equations[unknown]
     if not equation.has_callables:
         return

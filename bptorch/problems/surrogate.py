@@ -29,6 +29,7 @@ ALL_DIRECTIONS_DIM = 3  # up to this many Brownian motions, `jet` takes the exac
 LANDINGS = 8  # of a jump, over which the generator takes its mean
 TINY = 1e-15  # a length whose square float32 still holds well
 
+# Vectors `e` for each point, and a share such that `share sum E[e e^T] = I`.
 Probes = tuple[list[Tensor], float]
 
 
@@ -55,7 +56,7 @@ class Smooth:
 
 
 class KnownGenerator(Smooth):
-    """One that has a fast way to its generator."""
+    """A surrogate of our own that has a fast way to its generator."""
 
     def jet(
         self, t: Tensor, x: Tensor, diffusion: Diffusion, normals: Normals
@@ -77,7 +78,7 @@ class Surrogate:
     """One unknown's approximation `v`. `column` picks it out of a callable that gives them all.
 
     Attributes:
-        kink: the operation that gives it one, if a check has found any. `generator` is then wrong.
+        kink: the operation that gives `v` a kink, if a check found one. `generator` is then wrong.
         is_steep: whether it follows a jump on some date. `generator` then comes in huge spikes.
         has_seam: whether it is not periodic where the domain is, which `generator` would miss.
         is_learned: whether it is a `Solution`.
@@ -110,7 +111,7 @@ class Surrogate:
 
     @property
     def is_marched(self) -> bool:
-        """As in `Smooth`."""
+        """Whether `v` was reached from `g` by steps in time, as `Smooth.is_marched` says."""
         return isinstance(self.call.function, Smooth) and self.call.function.is_marched
 
     @property
@@ -138,7 +139,7 @@ class Surrogate:
 
     @property
     def cost(self) -> float:
-        """Of one value, in moves of a particle."""
+        """The work of one evaluation, in moves of a particle."""
         return self.call.cost
 
     def after(self, t: Tensor, x: Tensor) -> Tensor:
@@ -220,9 +221,15 @@ class Surrogate:
         In high dimension the sum over the unit vectors `e_k` is replaced by a mean over vectors of
         random signs. That is Hutchinson's estimate of a trace, and it is unbiased.
         """
-        return self._jet(
-            t, x, normals, lambda _, sigma: _trace_probes(x, noise_columns(sigma, x), normals)
-        )[2]
+
+        def probes(_: Tensor, sigma: Tensor) -> Probes:
+            columns = noise_columns(sigma, x)
+            if columns <= EXACT_TRACE_DIM:
+                return _unit_vectors(x, columns), 1.0
+            signs = x.new_ones(()).copysign(normals(TRACE_PROBES * len(x), columns))
+            return list(signs.view(TRACE_PROBES, len(x), columns)), 1 / TRACE_PROBES
+
+        return self._jet(t, x, normals, probes)[2]
 
     def _jet(
         self, t: Tensor, x: Tensor, normals: Normals, probes_for: Callable[[Tensor, Tensor], Probes]
@@ -265,15 +272,6 @@ class Surrogate:
             total = total + share / 2 * curvature
         require_finite("the surrogate's derivatives", total, t, x)
         return (v, Dv, total) if attached else (v.detach(), Dv.detach(), total)
-
-
-def _trace_probes(x: Tensor, dim: int, normals: Normals) -> Probes:
-    """Vectors `e` of length `dim` for each row of `x`, and a share: `share sum E[e e^T] = I`."""
-    count = len(x)
-    if dim <= EXACT_TRACE_DIM:
-        return _unit_vectors(x, dim), 1.0
-    signs = x.new_ones(()).copysign(normals(TRACE_PROBES * count, dim))
-    return list(signs.view(TRACE_PROBES, count, dim)), 1 / TRACE_PROBES
 
 
 def _unit_vectors(x: Tensor, dim: int) -> list[Tensor]:

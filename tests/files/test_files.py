@@ -157,7 +157,7 @@ def test_damaged_files_raise_only_problem_errors(tmp_path_factory, at, length, j
 
 @pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs a named pipe")
 def test_a_pipe_is_read_to_its_end(tmp_path, monkeypatch):
-    monkeypatch.setattr("bptorch.files.text.LEAST_READ", 10)
+    monkeypatch.setattr("bptorch.files.text.CHUNK", 10)
     os.mkfifo(tmp_path / "pipe")
     with ThreadPoolExecutor(1) as writer:
         writer.submit((tmp_path / "pipe").write_bytes, b"0.5\n" * 100)
