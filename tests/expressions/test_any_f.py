@@ -86,7 +86,9 @@ def test_a_systems_callables_get_every_unknown():
 
 
 def test_a_numpy_callable_needs_no_derivative():
-    result = bp.estimate(heat(f=lambda u: -np.abs(u.numpy()) / 4, terminal="2 + cos(x)"), seed=1)
+    result = bp.estimate(
+        heat(f=lambda u: -np.abs(u.numpy()) / 4, terminal="2 + cos(x)"), trees=4000, seed=1
+    )
     exact = (2 + math.exp(-0.5)) * math.exp(-0.25)
     assert_close(result.value, result.stderr, exact, 2e-3, result.bias)
 

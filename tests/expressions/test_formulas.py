@@ -90,6 +90,13 @@ def test_like_terms_merge_and_cancel():
     ]
 
 
+def test_like_terms_that_are_merged_twice_keep_their_sum():
+    once = model_of(heat(f="Du[0] + 2 * Du[1] - u", dim=3)).merged
+    t = torch.zeros(1, dtype=torch.float64)
+    (equation,) = once.merged.equations
+    assert equation.f(Place(t, POINT), [t + 0.7], [SLOPE]).item() == pytest.approx(3.8)
+
+
 LEAVES = {"t": 0.25, "x[1]": -1.2, "2": 2, "0.5": 0.5, "sum(x)": 1.1}
 UNKNOWNS = {"u": 0.7, "Du[1]": 2, "dot(b, Du)": 1.5, "norm2(Du)": 5.25}
 

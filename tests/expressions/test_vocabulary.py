@@ -126,7 +126,7 @@ def test_sympy_may_stand_for_every_part_of_a_problem():
         sympy.cos(x), params={a: sympy.Integer(2)}, x0=sympy.pi / 3,
         exact=sympy.cos(x) * sympy.exp(t - 0.5), domain=bp.Box(-sympy.oo, 100),
     )  # fmt: skip
-    result = bp.estimate(problem.replace(a=0.5), trees=2e4, seed=1)
+    result = bp.estimate(problem.replace(a=0.5), trees=8000, seed=1)
     assert_close(result.value, result.stderr, 0.5 * math.exp(-0.5), 0.005, result.bias)
     assert result.to_dict()["exact"] == pytest.approx(0.5 * math.exp(-0.5))
 

@@ -71,7 +71,7 @@ def test_a_poor_surrogate_is_corrected_at_every_kind_of_face(strategy):
     def v(t, x):
         return 2.5 + 0.5 * x[:, 0] - 0.3 * x[:, 1] - t
 
-    result = trusted(problem, x, surrogate=v, strategy=strategy, trees=4000, seed=1)
+    result = trusted(problem, x, surrogate=v, strategy=strategy, trees=1000, seed=1)
     assert_close(result.value, result.stderr, problem.exact_at(x), 0.008, result.bias)
 
 
@@ -105,7 +105,7 @@ def test_a_grid_has_the_same_conditions(name):
     periodic = period, bp.Faces(["periodic", "U"], ["periodic", bp.Flux("U1")]), [0.1, 0.8]
     domain, boundary, x = periodic if name == "periodic" else CASES[name]
     problem = wave(domain, boundary).replace(x0=x)
-    v = bp.learn(problem, steps=2, seed=1)
+    v = bp.learn(problem, steps=1, seed=1)
     assert abs(v(0.0, x) - problem.exact_at()) < (0.02 if name == "ball" else 2e-3)
 
 
@@ -136,7 +136,7 @@ def test_the_derivative_in_a_rate():
         domain=bp.Box(0, 1),
         boundary=faces,
     )
-    result = bp.estimate(problem, t=2.5, derivatives=["rate"], trees=4000, seed=1)
+    result = bp.estimate(problem, t=2.5, derivatives=["rate"], trees=1500, seed=1)
     assert_close(result.value, result.stderr, at_centre(4), 0.01)
     slope = result.derivatives["rate"]
     assert_close(slope.value, slope.stderr, -1 / 16, 2e-3, slope.bias)

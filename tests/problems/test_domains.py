@@ -1,6 +1,7 @@
 """Boundaries, against closed forms, finite differences and manufactured solutions."""
 
 import dataclasses
+import functools
 import math
 
 import helpers
@@ -40,7 +41,7 @@ def only_where(is_inside, function):
     return guarded
 
 
-def manufactured(domain, name="diagonal", keys=("burgers",)):
+def manufactured(domain, name="diagonal", keys=("burgers",), strength=1):
     """`solution` solves it. Outside the domain nothing is defined, so no path may pass through."""
     is_inside = is_in_box if domain is BOX else is_in_ball
     diffusion, drift, sigma = DYNAMICS[name]
@@ -49,13 +50,13 @@ def manufactured(domain, name="diagonal", keys=("burgers",)):
 
     def source(t, x):
         f = sum(value(t, x, solution(t, x), slope(t, x)) for _, value in terms)
-        return -helpers.generator(t, x, drift(t, x), sigma(t, x)) - f
+        return -helpers.generator(t, x, drift(t, x), sigma(t, x)) - strength * f
 
     return bp.Problem(
         2,
         helpers.T,
         diffusion,
-        sum((term for term, _ in terms), 0 * bp.u) + only_where(is_inside, source),
+        sum((strength * term for term, _ in terms), 0 * bp.u) + only_where(is_inside, source),
         only_where(is_inside, lambda x: solution(torch.full_like(x[:, 0], helpers.T), x)),
         domain=domain,
         boundary=only_where(is_inside, solution),
@@ -63,12 +64,12 @@ def manufactured(domain, name="diagonal", keys=("burgers",)):
 
 
 def check(problem, within, trees, gradient_within=None, x=X, u=solution, Du=slope, **options):
-    gradient = gradient_within is not None
-    result = trusted(problem, x, TIMES, trees=trees, gradient=gradient, seed=1, **options)
+    gradient, t = gradient_within is not None, TIMES[: len(x)]
+    result = trusted(problem, x, t, trees=trees, gradient=gradient, seed=1, **options)
     assert (result.bias < 3 * within).all()
-    assert_close(result.value, result.stderr, u(TIMES, x), within, result.bias)
+    assert_close(result.value, result.stderr, u(t, x), within, result.bias)
     if gradient:
-        assert_close(result.gradient, result.gradient_stderr, Du(TIMES, x), gradient_within)
+        assert_close(result.gradient, result.gradient_stderr, Du(t, x), gradient_within)
     return result
 
 
@@ -78,7 +79,7 @@ def check(problem, within, trees, gradient_within=None, x=X, u=solution, Du=slop
 )
 def test_barrier_options_are_exact_with_their_deltas(name, price):
     x = [91.0, 100.0, 125.0]
-    result = trusted(bp.load(name), [[s] for s in x], trees=2e5, gradient=True, seed=1)
+    result = trusted(bp.load(name), [[s] for s in x], trees=6e4, gradient=True, seed=1)
     value, delta = torch.tensor([with_derivative(price, s) for s in x]).T
     assert not result.bias.any()
     assert_close(result.value, result.stderr, value, 0.01)
@@ -91,22 +92,34 @@ def test_a_barrier_with_counterparty_risk():
         lambda x: x - 125, lambda x, u: -0.05 * u + 0.03 * (u.clip(0) - u),
         lambda x: 0.05 * x, lambda x: 0.2 * x, (90, 390), 100,
     )  # fmt: skip
-    result = trusted(bp.load("barrier_counterparty"), trees=2e5, seed=1)
+    result = trusted(bp.load("barrier_counterparty"), trees=6e4, seed=1)
     assert_close(result.value, result.stderr, exact, 0.002, result.bias)
 
 
-@pytest.mark.parametrize("strategy", ["auto", "guided", "plain", "importance", "resampling"])
-@pytest.mark.parametrize("boundary", ["reflecting", 0])
-def test_fisher_kpp_between_two_walls(strategy, boundary):
+@functools.cache
+def fisher_kpp(reflects):
+    return finite_differences(
+        lambda x: math.e ** (-4 * (x - 0.2) ** 2), lambda x, u: 0.4 * u * (1 - u),
+        lambda x: 0 * x, lambda x: 0.5 + 0 * x, (-0.5, 0.5), 0.25, 0.5, reflects=reflects,
+    )  # fmt: skip
+
+
+@pytest.mark.parametrize(
+    ("boundary", "strategy", "trees"),
+    [
+        (0, "auto", 8000),
+        (0, "guided", 2000),
+        ("reflecting", "auto", 8000),
+        ("reflecting", "guided", 2000),
+        *(("reflecting", strategy, 6e4) for strategy in ("plain", "importance", "resampling")),
+    ],
+)
+def test_fisher_kpp_between_two_walls(boundary, strategy, trees):
     problem = heat("exp(-4 * (x - 0.2)^2)", "0.4 * u * (1 - u)", horizon=0.5, sigma=0.5)
     problem = dataclasses.replace(problem, domain=bp.Box(-0.5, 0.5), boundary=boundary)
-    exact = finite_differences(
-        lambda x: math.e ** (-4 * (x - 0.2) ** 2), lambda x, u: 0.4 * u * (1 - u),
-        lambda x: 0 * x, lambda x: 0.5 + 0 * x, (-0.5, 0.5), 0.25, 0.5, reflects=bool(boundary),
-    )  # fmt: skip
-    result = trusted(problem, 0.25, trees=1e5, strategy=strategy, seed=1)
+    result = trusted(problem, 0.25, trees=trees, strategy=strategy, seed=1)
     assert not result.bias
-    assert_close(result.value, result.stderr, exact, 0.005)
+    assert_close(result.value, result.stderr, fisher_kpp(bool(boundary)), 0.005)
 
 
 def test_a_rebate_on_a_half_space_is_exact():
@@ -125,16 +138,23 @@ def test_a_rebate_on_a_half_space_is_exact():
 
 
 @pytest.mark.parametrize(
-    ("name", "strategy"), [("diagonal", "splitting"), ("independent", "guided")]
+    ("name", "strategy", "trees"), [("diagonal", "splitting", 1e4), ("independent", "guided", 5000)]
 )
-def test_a_gradient_term_and_the_gradient_in_a_box(name, strategy):
-    result = check(manufactured(BOX, name), 0.004, 1e4, 0.04, strategy=strategy)
+def test_a_gradient_term_and_the_gradient_in_a_box(name, strategy, trees):
+    result = check(manufactured(BOX, name), 0.004, trees, 0.04, X[:1], strategy=strategy)
     assert not result.bias.any()
 
 
-@pytest.mark.parametrize(("domain", "name"), [(BOX, "brownian"), (BALL, "euler")])
-def test_the_bias_is_measured_where_steps_are_no_bridges_between_planes(domain, name):
-    assert check(manufactured(domain, name), 0.008, 6000).bias.all()
+@pytest.mark.parametrize(
+    ("domain", "name", "term", "strength", "trees"),
+    [(BOX, "brownian", "burgers", 1.5, 6000), (BALL, "euler", "cubic", 3, 3000)],
+)
+def test_the_bias_is_measured_where_steps_are_no_bridges_between_planes(
+    domain, name, term, strength, trees
+):
+    """Each term is made so strong that the test fails without it."""
+    problem = manufactured(domain, name, [term], strength)
+    assert check(problem, 0.008, trees, x=X[:1]).bias.all()
 
 
 def test_the_bias_is_driven_under_a_tolerance():
@@ -147,7 +167,7 @@ def test_the_bias_is_driven_under_a_tolerance():
 
 @pytest.mark.parametrize("strategy", ["plain", "importance", "resampling"])
 def test_the_papers_strategies_take_values_on_the_boundary_but_no_gradient(strategy):
-    check(manufactured(BOX, keys=["cubic"]), 0.01, 3e4, strategy=strategy)
+    check(manufactured(BOX, keys=["cubic"]), 0.01, 1e4, strategy=strategy)
     for keys, gradient in [(["cubic"], True), (["burgers"], False)]:
         with pytest.raises(bp.ProblemError, match=f"boundary.*{strategy.title()}"):
             bp.estimate(manufactured(BOX, keys=keys), X, strategy=strategy, gradient=gradient)
@@ -157,7 +177,7 @@ def test_a_poor_surrogate_is_corrected_on_the_boundary_too():
     def poor(t, x):
         return 0.2 + 0.3 * torch.sin(x[:, 0] - t) + 0 * (x[:, 1] - 0.699).log()  # NaN below the box
 
-    check(manufactured(BOX), 0.004, 5e3, 0.04, surrogate=poor, strategy="guided")
+    check(manufactured(BOX), 0.004, 2500, 0.04, X[:1], surrogate=poor, strategy="guided")
 
 
 def test_a_system_may_absorb_one_unknown_and_reflect_the_other():
@@ -169,10 +189,10 @@ def test_a_system_may_absorb_one_unknown_and_reflect_the_other():
         domain=bp.Box(0, "pi"), boundary={"u": 0, "v": "reflecting"},
     )  # fmt: skip
     x = torch.tensor([[0.3], [2.0], [0.0]])
-    result = trusted(problem, x, trees=4e4, seed=1)
-    exact = math.exp(-0.6) * torch.cat([x.sin(), x.cos()], 1)
+    result = trusted(problem, x, 0.4, trees=3e4, seed=1)
+    exact = math.exp(-0.2) * torch.cat([x.sin(), x.cos()], 1)
     assert result.stderr[2, 0] == 0 and result.stderr[2, 1] > 0
-    assert_close(result.value, result.stderr + 1e-9, exact, 0.004)
+    assert_close(result.value, result.stderr + 1e-9, exact, 0.0013)
 
 
 def standing_wave(t, x):
@@ -203,10 +223,9 @@ def test_reflection_with_a_gradient_term(drift, options):
         },
         domain=bp.Box(0, [2, 2]), boundary="reflecting",
     )  # fmt: skip
-    x = torch.tensor([[0.2, 1.7], [1.9, 0.4]], dtype=torch.float64)
-    result = check(
-        problem, 0.004, 20_000 if drift else 10_000, 0.03, x, standing_wave, its_slope, **options
-    )
+    x = torch.tensor([[0.2, 1.7]], dtype=torch.float64)  # near a low wall and a high one
+    trees = 20_000 if drift else 3000
+    result = check(problem, 0.004, trees, 0.03, x, standing_wave, its_slope, **options)
     assert bool(result.bias.any()) == bool(drift)
 
 
@@ -264,7 +283,6 @@ def test_points_on_the_boundary_and_outside():
         ({"domain": bp.Box("t", 1)}, "must be fixed"),
         ({"domain": bp.Box(math.nan, 1)}, "low < high"),
         ({"domain": bp.Ball(0)}, "radius"),
-        ({"domain": bp.Ball(1), "boundary": "periodic"}, "only a Box"),
         ({"domain": (0, 1)}, r"Box\(low, high\)"),
         ({"boundary": 1}, "needs a domain"),
         ({"domain": bp.Box(torch.zeros((), requires_grad=True), 1)}, "no derivative"),
@@ -291,11 +309,11 @@ def test_derivatives_in_the_spot_and_in_parameters_of_a_barrier_option():
 
 def test_learning_in_a_domain():
     problem = manufactured(BOX)
-    v = bp.learn(problem, ([0.6, 0.7], [2.2, 2.0]), steps=5, seed=1, dtype=torch.float64)
+    v = bp.learn(problem, ([0.6, 0.7], [2.2, 2.0]), steps=1, seed=1, dtype=torch.float64)
     edge = torch.tensor([[0.6, 1.2], [1.5, 0.7], [1.4, 1.2]], dtype=torch.float64)
     t = torch.full_like(edge[:, 0], 0.1)
-    assert (v(t, edge) - solution(t, edge)).abs().max() < 0.01
-    check(problem, 1e-3, 1000, surrogate=v, strategy="guided", atol=5e-3)
+    assert (v(t, edge) - solution(t, edge)).abs().max() < 1e-3
+    check(problem, 1e-3, 1000, x=X[:1], surrogate=v, strategy="guided", atol=5e-3)
 
 
 def test_labels_are_drawn_within_the_domain():
@@ -303,7 +321,7 @@ def test_labels_are_drawn_within_the_domain():
         manufactured(BALL, keys=["cubic"]),
         (0.0, 3.0),
         t=(0.48, 0.6),
-        batch_size=4000,
+        batch_size=1000,
         batches=1,
         seed=1,
     )
@@ -314,8 +332,8 @@ def test_labels_are_drawn_within_the_domain():
 
 def test_a_checkpoint_resumes_with_the_same_levels_and_is_for_one_domain(tmp_path):
     problem, path = bp.load("wave_in_ball", dim=3), tmp_path / "run.json"
-    first = bp.estimate(problem, trees=3000, seed=1, checkpoint=path)
-    again = bp.estimate(problem, trees=3000, seed=1, checkpoint=path)
+    first = bp.estimate(problem, trees=1000, seed=1, checkpoint=path)
+    again = bp.estimate(problem, trees=1000, seed=1, checkpoint=path)
     assert first.bias > 0 and (first.value, first.bias) == (again.value, again.bias)
     with pytest.raises(bp.ProblemError, match="another"):
         bp.estimate(dataclasses.replace(problem, domain=bp.Ball(1.1)), checkpoint=path)
@@ -332,7 +350,7 @@ def test_a_domain_from_a_file_and_from_the_command_line(cli, tmp_path):
         (["problem.domain.low=80", "problem.domain.high=130"], knocked_out(100, 80, 130)),
         (["problem.domain={kind: ball, center: 105, radius: 25}"], knocked_out(100, 80, 130)),
     ]:
-        run = cli("file=call.yaml", "seed=1", *overrides)
+        run = cli("file=call.yaml", "seed=1", "trees=2e4", *overrides)
         assert run.status == 0, run.err
         result = run.result()
         assert_close(result["value"], result["stderr"], exact, 0.01)

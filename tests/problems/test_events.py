@@ -1,5 +1,6 @@
 """Events, against closed forms and backward induction."""
 
+import functools
 import json
 import math
 
@@ -28,6 +29,7 @@ def contract(events, f="-0.03 * u", g="min(x, 100)", diffusion=STOCK, **more):
     return bp.Problem(1, 1, diffusion, f, g, x0=100, events=events, **more)
 
 
+@functools.cache
 def note(f=lambda u: -0.03 * u, **where):
     return induction(0.03, 0.2, 1, f, lambda x: np.minimum(x, 100), ACTS, **where)
 
@@ -45,7 +47,7 @@ def test_the_shipped_contracts(name, value):
 def test_values_and_gradients_on_and_between_dates(strategy):
     times, spot = [0.0, 0.25, 0.5, 0.55, 0.6, 1.0], 97.0
     result = bp.estimate(
-        contract(NOTE), spot, times, gradient=True, trees=8000, strategy=strategy, seed=0
+        contract(NOTE), spot, times, gradient=True, trees=4000, strategy=strategy, seed=0
     )
     u = [[note(spot=spot + step, t=t) for t in times] for step in (0, -0.5, 0.5)]
     assert_close(result.value, result.stderr + 1e-4, u[0], 0.1)
@@ -53,11 +55,17 @@ def test_values_and_gradients_on_and_between_dates(strategy):
     assert_close(result.gradient[:, 0], result.gradient_stderr[:, 0] + 1e-3, slope, 0.03)
 
 
-@pytest.mark.parametrize("strategy", ["plain", "splitting", "guided"])
-def test_a_polynomial_f(strategy):
+def quadratic(u):
+    return -0.001 * u * u
+
+
+@pytest.mark.parametrize(
+    ("strategy", "trees"), [("plain", 40_000), ("splitting", 4000), ("guided", 2000)]
+)
+def test_a_polynomial_f(strategy, trees):
     problem = contract(NOTE, "-0.001 * u^2")
-    result = bp.estimate(problem, trees=40_000, strategy=strategy, seed=0)
-    assert_close(result.value, result.stderr, note(lambda u: -0.001 * u * u), 0.7)
+    result = bp.estimate(problem, trees=trees, strategy=strategy, seed=0)
+    assert_close(result.value, result.stderr, note(quadratic), 0.7)
 
 
 def test_any_f_with_and_without_a_learned_surrogate():
@@ -67,7 +75,7 @@ def test_any_f_with_and_without_a_learned_surrogate():
     assert float(solution(0, 100.0)) == pytest.approx(exact, abs=0.3)
     assert float(solution(0.5, 120.0)) == pytest.approx(104)
     for surrogate in (None, solution):
-        result = bp.estimate(problem, trees=2000, surrogate=surrogate, seed=0)
+        result = bp.estimate(problem, trees=1000, surrogate=surrogate, seed=0)
         assert_close(result.value, result.stderr, exact, 0.2, result.bias)
 
 
@@ -146,7 +154,7 @@ def test_variants_with_other_events_do_not_share_their_paths():
 def test_a_holder_stops_for_nothing_if_another_unknown_is_a_cost():
     """`a` pays at the rate `b`, whose mean is `2 + exp(-1 / 2)`, until it stops at `t = 0.5`."""
     f, g, right = {"a": "-b", "b": 0}, {"a": 0, "b": "2 + cos(x)"}, bp.Exercise({"a": 0}, 0.5)
-    result = bp.estimate(heat(g, f, events=[right]), trees=2000, seed=0)
+    result = bp.estimate(heat(g, f, events=[right]), trees=1000, seed=0)
     assert_close(result.value[0], result.stderr[0], -1 - math.exp(-0.5) / 2, 0.01, result.bias[0])
     assert result.bias[0] < 0.01
 

@@ -73,7 +73,8 @@ def test_no_path_passes_through_a_thin_wall(boundary):
 def test_a_point_outside_is_refused_and_one_on_the_boundary_is_exact():
     with pytest.raises(bp.ProblemError, match=r"index \[1\].* outside the domain"):
         bp.estimate(exit_time(L), [[-0.5, 0.5], [0.5, 0.5]])
-    result = bp.estimate(exit_time(ELLIPSE).replace(boundary=2), [1.0, 0], trees=100, seed=1)
+    held = exit_time(ELLIPSE).replace(horizon=0.01, boundary=2)
+    result = bp.estimate(held, [1.0, 0], trees=100, seed=1)
     assert result.value == 2 and result.stderr == 0
 
 

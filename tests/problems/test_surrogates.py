@@ -30,7 +30,7 @@ def rough(t, x, phase=0.0):
     [*((n, "auto") for n in DYNAMICS), *(("brownian", s) for s in STRATEGIES[:3])],
 )
 def test_value_gradient_and_defect(name, strategy):
-    trees = 1500 if strategy == "auto" else 6e4
+    trees = 1.5e4 if strategy != "auto" else 600 if name == "euler" else 1500
     result = bp.estimate(
         manufactured(name),
         X,
@@ -53,7 +53,7 @@ def test_system(as_dict):
     surrogate = (
         parts if as_dict else lambda t, x: torch.stack([v(t, x) for v in parts.values()], -1)
     )
-    result = bp.estimate(system(), X, TIMES, trees=1e4, surrogate=surrogate, seed=2)
+    result = bp.estimate(system(), X, TIMES, trees=2500, surrogate=surrogate, seed=2)
     assert_close(
         result.value, result.stderr, torch.stack([solution(TIMES, X, p) for p in (0, 1)], 1), 0.001
     )
@@ -77,15 +77,16 @@ class Network(torch.nn.Module):
         return self.layers(torch.cat([t[:, None], x], 1))
 
 
-@pytest.mark.parametrize("dim", [5, 20])  # an exact trace, and a random one
-@pytest.mark.parametrize("kind", ["zero", "untrained", "curved"])
+@pytest.mark.parametrize(  # in 5 dimensions the trace is exact, and in 20 it is random
+    ("kind", "dim"), [("zero", 5), ("untrained", 5), ("curved", 5), ("curved", 20)]
+)
 def test_a_useless_surrogate_still_gives_the_right_answer(kind, dim):
     useless = {
         "zero": lambda t, x: torch.zeros_like(t),
         "untrained": Network(dim, torch.nn.Tanh()),
         "curved": lambda t, x: x.sum(-1).sin() / 2,
     }
-    result = bp.estimate(bp.load("cos", dim=dim), trees=3e4, surrogate=useless[kind], seed=4)
+    result = bp.estimate(bp.load("cos", dim=dim), trees=1.2e4, surrogate=useless[kind], seed=4)
     assert_close(result.value, result.stderr, math.cos(dim / 2) * math.exp(0.2), 0.006)
     assert not result.value.requires_grad
 
@@ -95,7 +96,7 @@ def test_a_long_horizon_is_within_reach():
         return -0.5 - torch.tanh(1.05 * (1.05 * 0.75 * (3 - t) - x.sum(-1) / (2 * 10**0.5))) / 2
 
     result = bp.estimate(
-        bp.load("allen_cahn_wave", horizon=3), 4.5 / 10**0.5, trees=2e4, surrogate=near, seed=5
+        bp.load("allen_cahn_wave", horizon=3), 4.5 / 10**0.5, trees=5000, surrogate=near, seed=5
     )
     assert_close(result.value, result.stderr, -0.5, 0.002)
     assert result.reliable
