@@ -87,7 +87,7 @@ class TermSum(Term):
 
     @property
     def cost(self) -> float:
-        """Each matrix also takes its own size for each particle, or that of its product."""
+        """The work of its functions, and of multiplying a gradient by each matrix."""
         matrices = (function.field for function in self.direction_functions[1:])
         sizes = (m.shape[0] if m.varies else m.shape[0] / m.shape[1] for m in matrices)
         return super().cost + sum(sizes)
@@ -99,18 +99,13 @@ class TermSum(Term):
     def product(self, directions: Directions, children: Sequence[Tensor | None]) -> Tensor | None:
         members, *matrices = directions
         assert members is not None
-        remaining, next_matrix = iter(children), iter(matrices)
-        for kind in self.kinds:
-            factor = next(remaining)
+        next_matrix = iter(matrices)
+        for kind, factor in zip(self.kinds, self.by_factor(children), strict=True):
             if factor is None:
                 continue
             if kind == "value":
                 members = members * factor[:, None]
                 continue
-            if kind == "inner":
-                second = next(remaining)
-                assert second is not None
-                factor = factor * second
             b = next(next_matrix)
             assert b is not None
             b_dot_Du = factor @ b[0].mT if len(b) == 1 else (b @ factor[..., None])[..., 0]

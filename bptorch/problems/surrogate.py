@@ -278,6 +278,27 @@ def _unit_vectors(x: Tensor, dim: int) -> list[Tensor]:
     return [row.expand(len(x), dim) for row in torch.eye(dim, dtype=x.dtype, device=x.device)]
 
 
+def _networks_of(solution: Learned, model: Model, names: list[str]) -> tuple[list[str], Any]:
+    """The names that a `Solution` has networks for, and those networks as a user would give them.
+
+    One that was learned with `vary=` has a network for each unknown of each variant.
+    """
+    horizon = math.inf if model.steady else model.horizon
+    if solution.dim != model.dim or solution.horizon < horizon:
+        raise ProblemError(
+            f"The surrogate is a Solution of a problem with d = {solution.dim} and "
+            f"T = {solution.horizon:g}. Learn this one."
+        )
+    networks = solution.networks
+    if not isinstance(networks[0], Smooth):  # a user's own module gives all the unknowns
+        return names, networks[0]
+    if len(networks) == len(model.equations):
+        names = model.names
+    if len(networks) != len(names):
+        raise ProblemError("The surrogate is a Solution of a problem with other unknowns.")
+    return names, dict(zip(names, networks, strict=True))
+
+
 def surrogates_of(model: Model, given: Any) -> tuple[Surrogate, ...]:
     """One surrogate per unknown, from a callable or a dict of callables; none from `None`."""
     if given is None:
@@ -286,17 +307,7 @@ def surrogates_of(model: Model, given: Any) -> tuple[Surrogate, ...]:
     is_system = model.is_system and (model.variants == 1 or len(names) > 1)
     is_steady = bool(model.steady) or (isinstance(given, Learned) and given.horizon == math.inf)
     if is_learned := isinstance(given, Learned):
-        if given.dim != model.dim or given.horizon < (math.inf if model.steady else model.horizon):
-            raise ProblemError(
-                f"The surrogate is a Solution of a problem with d = {given.dim} and "
-                f"T = {given.horizon:g}. Learn this one."
-            )
-        is_ours = isinstance(given.networks[0], Smooth)
-        if is_ours and len(given.networks) == len(model.equations):
-            names = model.names
-        if is_ours and len(given.networks) != len(names):
-            raise ProblemError("The surrogate is a Solution of a problem with other unknowns.")
-        given = dict(zip(names, given.networks, strict=True)) if is_ours else given.networks[0]
+        names, given = _networks_of(given, model, names)
     is_dict = isinstance(given, Mapping) and set(given) == set(names)
     if is_dict and all(map(callable, given.values())):
         calls = [UserCall(f"the surrogate of {name}", given[name], ()) for name in names]

@@ -6,7 +6,7 @@ Each term is a way in which a particle can branch: it has one child for each `u`
 Whatever is no polynomial is kept apart, as one `NonPolynomial`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from torch import Tensor
@@ -94,19 +94,25 @@ class Term:
         unmarked children and in the result.
         """
         result = None
-        remaining = iter(children)
-        for kind, direction in zip(self.kinds, directions, strict=True):
-            factor = next(remaining)
+        factors = self.by_factor(children)
+        for kind, factor, direction in zip(self.kinds, factors, directions, strict=True):
             if factor is None:
                 continue
-            if kind == "inner":
-                second = next(remaining)
-                assert second is not None
-                factor = factor * second
             if kind != "value":
                 factor = _dot(factor, direction)
             result = factor if result is None else result * factor
         return result
+
+    def by_factor(self, children: Sequence[Tensor | None]) -> Iterator[Tensor | None]:
+        """One estimate for each factor. The two gradients of an inner product are multiplied."""
+        remaining = iter(children)
+        for kind in self.kinds:
+            factor = next(remaining)
+            if factor is not None and kind == "inner":
+                second = next(remaining)
+                assert second is not None
+                factor = factor * second
+            yield factor
 
 
 def _dot(vectors: Tensor, direction: Tensor | None) -> Tensor:
