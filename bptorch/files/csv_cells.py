@@ -11,6 +11,7 @@ import numpy as np
 
 from bptorch.errors import ProblemError, brief
 from bptorch.expressions.arrays import as_array
+from bptorch.files.text import decode, read_bytes
 
 NUMBER = re.compile(r"[-+]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")  # 1,234 may be 1234 or 1.234
@@ -26,13 +27,11 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def is_npy(data: bytes, path: Path) -> bool:
-    """Whether a file's first bytes or its name say that NumPy saved it."""
-    return data.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy"
-
-
-def read_npy(data: bytes, path: Path) -> np.ndarray:
-    """The array in a `.npy` file. A pickle is never loaded."""
+def array_or_text(path: Path, limit: int) -> np.ndarray | str:
+    """The array in a `.npy` file, or the text of any other. A pickle is never loaded."""
+    data = read_bytes(path, limit)
+    if not (data.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy"):
+        return decode(data, path)
     try:
         return as_array(np.load(io.BytesIO(data), allow_pickle=False))
     except Exception:  # NumPy's header parser raises many kinds
@@ -46,6 +45,15 @@ def filled_lines(text: str) -> tuple[Lines, Lines]:
     numbered = enumerate(text.split("\n"), 1)
     filled = [(number, line) for number, line in numbered if line.strip(' \t,;|"')]
     return filled, [(number, line) for number, line in filled if not _COMMENT.match(line)]
+
+
+def rows_of(text: str, path: Path) -> list[Row]:
+    """The cells of every line but the comments."""
+    _, lines = filled_lines(text)
+    # A column such as 0,25 and 0,3 has decimal commas, and is no table with zeros on its left.
+    fractions = [re.fullmatch(r'"?-?0,[0-9]+"?', line.strip()) for _, line in lines[1:]]
+    is_one_column = bool(fractions) and all(fractions)
+    return split(lines, path, delimiter_of(lines, is_one_column))
 
 
 def split(lines: Lines, path: Path, delimiter: str) -> list[Row]:

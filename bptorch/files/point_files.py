@@ -15,14 +15,12 @@ from bptorch.errors import ProblemError, ReliabilityWarning, brief
 from bptorch.files.csv_cells import (
     NUMBER,
     Row,
+    array_or_text,
     delimiter_of,
     filled_lines,
-    is_npy,
     numbers,
-    read_npy,
     split,
 )
-from bptorch.files.text import decode, read_bytes
 from bptorch.problems.columns import columns_by_name, is_known
 
 MAX_BYTES = 256 << 20  # the whole file is held in memory
@@ -40,10 +38,10 @@ class PointFile(NamedTuple):
 
 def read_points(path: Path, dim: int) -> PointFile:
     """The points in a file."""
-    data = read_bytes(path, MAX_BYTES)
-    if is_npy(data, path):
-        return PointFile(None, _read_npy(data, path, dim), [])
-    header, rows = _table(decode(data, path), path, dim)
+    content = array_or_text(path, MAX_BYTES)
+    if not isinstance(content, str):
+        return PointFile(None, _as_points(content, path, dim), [])
+    header, rows = _table(content, path, dim)
     if header is None and (header := _pandas_header(rows, path)):
         rows = rows[1:]
     time, columns = _columns(header, rows[0], path, dim)
@@ -54,8 +52,7 @@ def read_points(path: Path, dim: int) -> PointFile:
     return PointFile(values[:, 0], values[:, 1:], names)
 
 
-def _read_npy(data: bytes, path: Path, dim: int) -> np.ndarray:
-    array = read_npy(data, path)
+def _as_points(array: np.ndarray, path: Path, dim: int) -> np.ndarray:
     if array.ndim == 1 and (dim == 1 or len(array) == dim):
         array = array.reshape(-1, dim)
     if array.ndim != 2 or array.shape[1] != dim:

@@ -3,7 +3,6 @@
 A header of words, a column of labels, and the row and column that pandas adds are passed over.
 """
 
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,17 +10,7 @@ from typing import Any
 import numpy as np
 
 from bptorch.errors import ProblemError, brief, unknown_name
-from bptorch.files.csv_cells import (
-    NUMBER,
-    Row,
-    delimiter_of,
-    filled_lines,
-    is_npy,
-    numbers,
-    read_npy,
-    split,
-)
-from bptorch.files.text import decode, read_bytes
+from bptorch.files.csv_cells import NUMBER, Row, array_or_text, numbers, rows_of
 from bptorch.problems.data import lower_keys
 
 MAX_BYTES = 16 << 20
@@ -53,22 +42,12 @@ def _read(entry: Mapping[str, Any], folder: Path | None) -> np.ndarray:
     path = name.expanduser() if folder is None else folder / name
     if folder is not None and not path.resolve().is_relative_to(folder.resolve()):
         raise ProblemError(f"{name} is not beside the problem file. Move it to {folder}.")
-    content = read_bytes(path, MAX_BYTES)
-    if not is_npy(content, path):
-        return _of_text(_rows(decode(content, path), path), entry, path)
+    content = array_or_text(path, MAX_BYTES)
+    if isinstance(content, str):
+        return _of_text(rows_of(content, path), entry, path)
     if len(entry) > 1:
         raise ProblemError(f"{path} has neither names nor labels. Give only its name.")
-    values = read_npy(content, path)
-    return values.squeeze() if values.size > 1 else values
-
-
-def _rows(text: str, path: Path) -> list[Row]:
-    """The cells of every line but the comments."""
-    _, lines = filled_lines(text)
-    # A column such as 0,25 and 0,3 has decimal commas, and is no table with zeros on its left.
-    fractions = [re.fullmatch(r'"?-?0,[0-9]+"?', line.strip()) for _, line in lines[1:]]
-    is_one_column = bool(fractions) and all(fractions)
-    return split(lines, path, delimiter_of(lines, is_one_column))
+    return content.squeeze() if content.size > 1 else content
 
 
 def _of_text(rows: list[Row], entry: Mapping[str, Any], path: Path) -> np.ndarray:
