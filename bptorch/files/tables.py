@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from bptorch.errors import ProblemError, brief, unknown_name
-from bptorch.files.csv_cells import NUMBER, Row, numbers, read_npy, rows_of
-from bptorch.files.text import decode, read_bytes
+from bptorch.files.csv_cells import NUMBER, Row, array_or_text, numbers, rows_of
 from bptorch.problems.data import lower_keys
 
 MAX_BYTES = 16 << 20
@@ -43,13 +42,12 @@ def _read(entry: Mapping[str, Any], folder: Path | None) -> np.ndarray:
     path = name.expanduser() if folder is None else folder / name
     if folder is not None and not path.resolve().is_relative_to(folder.resolve()):
         raise ProblemError(f"{name} is not beside the problem file. Move it to {folder}.")
-    content = read_bytes(path, MAX_BYTES)
-    if not (content.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy"):
-        return _of_text(rows_of(decode(content, path), path), entry, path)
+    content = array_or_text(path, MAX_BYTES)
+    if isinstance(content, str):
+        return _of_text(rows_of(content, path), entry, path)
     if len(entry) > 1:
         raise ProblemError(f"{path} has neither names nor labels. Give only its name.")
-    values = read_npy(content, path)
-    return values.squeeze() if values.size > 1 else values
+    return content.squeeze() if content.size > 1 else content
 
 
 def _of_text(rows: list[Row], entry: Mapping[str, Any], path: Path) -> np.ndarray:
@@ -78,10 +76,10 @@ def _of_text(rows: list[Row], entry: Mapping[str, Any], path: Path) -> np.ndarra
 
 
 def _header_and_data(rows: list[Row], path: Path) -> tuple[Row | None, list[Row]]:
-    """Titles above the header are dropped."""
+    """The header if there is one, and the rows of data. Titles above the header are dropped."""
 
     def is_data(row: Row) -> bool:
-        """One with any number in it counts, so that a typo is reported and not skipped."""
+        """A full row with any number in it is data, so that a typo is reported and not skipped."""
         is_full = len(row.cells) == len(rows[-1].cells)
         return all(map(NUMBER.fullmatch, row.cells)) or (
             is_full and any(map(NUMBER.fullmatch, row.cells))
@@ -106,6 +104,6 @@ def _header_and_data(rows: list[Row], path: Path) -> tuple[Row | None, list[Row]
 
 
 def _heads_labels(top: Row, below: list[Row]) -> bool:
-    """Whether it starts with a plain word, above labels such as 6M or dates."""
+    """Whether the top row starts with a plain word, above labels such as 6M or dates."""
     has_digit = [any(map(str.isdigit, row.cells[0])) for row in (top, *below)]
     return all(has_digit[1:]) and not has_digit[0]

@@ -5,6 +5,7 @@ subtree and not `d`, and what cancels among them cancels in each sample.
 """
 
 import functools
+import operator
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -37,7 +38,7 @@ def summed(members: Sequence[Monomial], unknowns: Sequence[str], dim: int, owner
     ones = fields.constant(np.ones(dim))
     # For each factor with a gradient, the members' directions.
     directions = {
-        place: [fields.apply("*", _in_order(member)[place].direction, ones) for member in members]
+        place: [_in_order(member)[place].direction * ones for member in members]
         for place, factor in enumerate(factors)
         if factor.kind != "value"
     }
@@ -53,8 +54,8 @@ def _combination(c: Field, members: Sequence[Monomial], b: Sequence[Field]) -> F
     """`sum_l c_l b_l`; as one matrix product if the directions are fixed."""
     if all(direction.op == "constant" for direction in b):
         return fields.matvec(fields.constant(fields.stack(list(b)).data.mT), c)
-    parts = (fields.apply("*", each.coefficient, b_l) for each, b_l in zip(members, b, strict=True))
-    return functools.reduce(functools.partial(fields.apply, "+"), parts)
+    parts = (each.coefficient * b_l for each, b_l in zip(members, b, strict=True))
+    return functools.reduce(operator.add, parts)
 
 
 class TermSum(Term):
@@ -86,7 +87,7 @@ class TermSum(Term):
 
     @property
     def cost(self) -> float:
-        """Each matrix also takes its own size for each particle, or that of its product."""
+        """The work of its functions, and of multiplying a gradient by each matrix."""
         matrices = (function.field for function in self.direction_functions[1:])
         sizes = (m.shape[0] if m.varies else m.shape[0] / m.shape[1] for m in matrices)
         return super().cost + sum(sizes)
@@ -98,18 +99,13 @@ class TermSum(Term):
     def product(self, directions: Directions, children: Sequence[Tensor | None]) -> Tensor | None:
         members, *matrices = directions
         assert members is not None
-        remaining, next_matrix = iter(children), iter(matrices)
-        for kind in self.kinds:
-            factor = next(remaining)
+        next_matrix = iter(matrices)
+        for kind, factor in zip(self.kinds, self.by_factor(children), strict=True):
             if factor is None:
                 continue
             if kind == "value":
                 members = members * factor[:, None]
                 continue
-            if kind == "inner":
-                second = next(remaining)
-                assert second is not None
-                factor = factor * second
             b = next(next_matrix)
             assert b is not None
             b_dot_Du = factor @ b[0].mT if len(b) == 1 else (b @ factor[..., None])[..., 0]

@@ -18,7 +18,8 @@ from bptorch.expressions.calculus import gradient, gradients, pull_back, trackin
 from bptorch.expressions.callables import UserCall, warn_of_order
 from bptorch.expressions.function import Normals, require_finite
 from bptorch.problems.boundary import Boundary
-from bptorch.problems.model import Equation, Model
+from bptorch.problems.equation import Equation
+from bptorch.problems.model import Model
 
 # Each direction of the Hessian's trace costs a backward pass. Up to this dimension all are taken;
 # beyond it, a few random ones cost less than the variance that they add.
@@ -28,6 +29,7 @@ ALL_DIRECTIONS_DIM = 3  # up to this many Brownian motions, `jet` takes the exac
 LANDINGS = 8  # of a jump, over which the generator takes its mean
 TINY = 1e-15  # a length whose square float32 still holds well
 
+# Vectors `e` for each point, and a share such that `share sum E[e e^T] = I`.
 Probes = tuple[list[Tensor], float]
 
 
@@ -54,7 +56,7 @@ class Smooth:
 
 
 class KnownGenerator(Smooth):
-    """One that has a fast way to its generator."""
+    """A surrogate of our own that has a fast way to its generator."""
 
     def jet(
         self, t: Tensor, x: Tensor, diffusion: Diffusion, normals: Normals
@@ -76,7 +78,7 @@ class Surrogate:
     """One unknown's approximation `v`. `column` picks it out of a callable that gives them all.
 
     Attributes:
-        kink: the operation that gives it one, if a check has found any. `generator` is then wrong.
+        kink: the operation that gives `v` a kink, if a check found one. `generator` is then wrong.
         is_steep: whether it follows a jump on some date. `generator` then comes in huge spikes.
         has_seam: whether it is not periodic where the domain is, which `generator` would miss.
         is_learned: whether it is a `Solution`.
@@ -109,7 +111,7 @@ class Surrogate:
 
     @property
     def is_marched(self) -> bool:
-        """As in `Smooth`."""
+        """Whether `v` was reached from `g` by steps in time, as `Smooth.is_marched` says."""
         return isinstance(self.call.function, Smooth) and self.call.function.is_marched
 
     @property
@@ -137,7 +139,7 @@ class Surrogate:
 
     @property
     def cost(self) -> float:
-        """Of one value, in moves of a particle."""
+        """The work of one evaluation, in moves of a particle."""
         return self.call.cost
 
     def after(self, t: Tensor, x: Tensor) -> Tensor:
@@ -219,9 +221,15 @@ class Surrogate:
         In high dimension the sum over the unit vectors `e_k` is replaced by a mean over vectors of
         random signs. That is Hutchinson's estimate of a trace, and it is unbiased.
         """
-        return self._jet(
-            t, x, normals, lambda _, sigma: _trace_probes(x, noise_columns(sigma, x), normals)
-        )[2]
+
+        def probes(_: Tensor, sigma: Tensor) -> Probes:
+            columns = noise_columns(sigma, x)
+            if columns <= EXACT_TRACE_DIM:
+                return _unit_vectors(x, columns), 1.0
+            signs = x.new_ones(()).copysign(normals(TRACE_PROBES * len(x), columns))
+            return list(signs.view(TRACE_PROBES, len(x), columns)), 1 / TRACE_PROBES
+
+        return self._jet(t, x, normals, probes)[2]
 
     def _jet(
         self, t: Tensor, x: Tensor, normals: Normals, probes_for: Callable[[Tensor, Tensor], Probes]
@@ -266,17 +274,29 @@ class Surrogate:
         return (v, Dv, total) if attached else (v.detach(), Dv.detach(), total)
 
 
-def _trace_probes(x: Tensor, dim: int, normals: Normals) -> Probes:
-    """Vectors `e` of length `dim` for each row of `x`, and a share: `share sum E[e e^T] = I`."""
-    count = len(x)
-    if dim <= EXACT_TRACE_DIM:
-        return _unit_vectors(x, dim), 1.0
-    signs = x.new_ones(()).copysign(normals(TRACE_PROBES * count, dim))
-    return list(signs.view(TRACE_PROBES, count, dim)), 1 / TRACE_PROBES
-
-
 def _unit_vectors(x: Tensor, dim: int) -> list[Tensor]:
     return [row.expand(len(x), dim) for row in torch.eye(dim, dtype=x.dtype, device=x.device)]
+
+
+def _networks_of(solution: Learned, model: Model, names: list[str]) -> tuple[list[str], Any]:
+    """The names that a `Solution` has networks for, and those networks as a user would give them.
+
+    One that was learned with `vary=` has a network for each unknown of each variant.
+    """
+    horizon = math.inf if model.steady else model.horizon
+    if solution.dim != model.dim or solution.horizon < horizon:
+        raise ProblemError(
+            f"The surrogate is a Solution of a problem with d = {solution.dim} and "
+            f"T = {solution.horizon:g}. Learn this one."
+        )
+    networks = solution.networks
+    if not isinstance(networks[0], Smooth):  # a user's own module gives all the unknowns
+        return names, networks[0]
+    if len(networks) == len(model.equations):
+        names = model.names
+    if len(networks) != len(names):
+        raise ProblemError("The surrogate is a Solution of a problem with other unknowns.")
+    return names, dict(zip(names, networks, strict=True))
 
 
 def surrogates_of(model: Model, given: Any) -> tuple[Surrogate, ...]:
@@ -287,17 +307,7 @@ def surrogates_of(model: Model, given: Any) -> tuple[Surrogate, ...]:
     is_system = model.is_system and (model.variants == 1 or len(names) > 1)
     is_steady = bool(model.steady) or (isinstance(given, Learned) and given.horizon == math.inf)
     if is_learned := isinstance(given, Learned):
-        if given.dim != model.dim or given.horizon < (math.inf if model.steady else model.horizon):
-            raise ProblemError(
-                f"The surrogate is a Solution of a problem with d = {given.dim} and "
-                f"T = {given.horizon:g}. Learn this one."
-            )
-        is_ours = isinstance(given.networks[0], Smooth)
-        if is_ours and len(given.networks) == len(model.equations):
-            names = model.names
-        if is_ours and len(given.networks) != len(names):
-            raise ProblemError("The surrogate is a Solution of a problem with other unknowns.")
-        given = dict(zip(names, given.networks, strict=True)) if is_ours else given.networks[0]
+        names, given = _networks_of(given, model, names)
     is_dict = isinstance(given, Mapping) and set(given) == set(names)
     if is_dict and all(map(callable, given.values())):
         calls = [UserCall(f"the surrogate of {name}", given[name], ()) for name in names]
