@@ -22,10 +22,10 @@ from catalogue import Case, suite_references
 from report import table
 
 import bptorch as bp
-from bptorch.learning import accuracy, constants, grids
+from bptorch.learning import constants, extent, learn
 
 KINDS, QUALITIES = ("grid", "network"), ("poor", "fair", "good")
-CELLS = ({1: 12, 2: 8}, {1: 32, 2: 12}, grids.FIRST_CELLS)  # of the first of two grids
+CELLS = ({1: 12, 2: 8}, {1: 32, 2: 12}, extent.FIRST_CELLS)  # of the first of two grids
 STEPS, PATHS = (4, 9, 20), 128  # of training
 SECONDS = 3.0  # of the correction
 FAR = 5  # standard errors
@@ -72,9 +72,9 @@ def outcome(seed: int) -> Outcome:
     kind, quality = KINDS[seed % 2], seed % 3
     case = _case(kind, seed)
     with (
-        mock.patch.object(grids, "FIRST_CELLS", CELLS[quality]),
+        mock.patch.object(extent, "FIRST_CELLS", CELLS[quality]),
         mock.patch.multiple(constants, GRID_STEP_WORK=1, WALK_PATHS=(PATHS, PATHS)),
-        mock.patch.object(accuracy, "measured_error", lambda *_: None),
+        mock.patch.object(learn, "measured_error", lambda *_: None),
     ):
         v = bp.learn(case.problem, steps=STEPS[quality], seed=seed)
     result = bp.estimate(

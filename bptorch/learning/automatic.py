@@ -19,9 +19,9 @@ from bptorch.execution.threads import Threads
 from bptorch.halting import SHARE, Stopwatch
 from bptorch.learning import constants
 from bptorch.learning.grids import MOST_DIM
-from bptorch.learning.limits import Limits, Training
+from bptorch.learning.small_training import Record
 from bptorch.learning.solution import Solution, from_text, frozen, to_text
-from bptorch.learning.training import Record
+from bptorch.learning.training import Limits, Training
 from bptorch.learning.ways import NAMES, Ways, for_rule
 from bptorch.paths.indexing import where_true
 from bptorch.paths.noise import Noise
@@ -34,15 +34,15 @@ class Learner:
     """The surrogates of one call, over the paths from its points.
 
     Attributes:
-        networks: as each finished stage left its solution.
-        seconds: that the latest stage has taken in this call.
+        networks: the solution as each finished stage left it.
+        needs_rule: whether the run cannot begin until it has a rule for stopping.
+        seconds: the time that the latest stage has taken in this call.
     """
 
     def __init__(
         self, prepared: Preparation, goal: Goal, stopwatch: Stopwatch, bar: Progress
     ) -> None:
         self._prepared, self._goal, self._stopwatch, self._bar = prepared, goal, stopwatch, bar
-        #: Whether no run can begin until there is one.
         self.needs_rule = prepared.needs_rule
         self._ways = Ways(prepared, self._starts, goal.aim, constants.FIRST_GRID_WORK)
         if self.needs_rule:
@@ -54,7 +54,8 @@ class Learner:
         self._patience: float | None = None  # after the latest stage
         self._training: Training | None = None
         self._limits: Limits | None = None
-        self._stage: tuple[int | None, int] = None, 0  # its last step, and the steps before it
+        self._last_step: int | None = None  # of the stage
+        self._first_step = 0  # the steps before the stage
         self._state: dict[str, Any] | None = None  # of the training, after its last whole step
 
     def is_possible(self) -> bool:
@@ -75,7 +76,10 @@ class Learner:
 
     @property
     def begins_with_grid(self) -> bool:
-        """For a steady state one is cheaper than a trial of trees, whose paths are long."""
+        """Whether the run should solve on a grid before it tries trees.
+
+        For a steady state a grid is cheaper than a trial of trees, whose paths are long.
+        """
         model = self._prepared.model
         has_steps = model.geometry is not None or not model.is_exact
         is_linear = all(f.is_linear for f in nonlinearities(model))
@@ -145,17 +149,18 @@ class Learner:
         ):
             training = self._training = self._training or threads.call(self._begin)
             if not self.is_training or self._state is None:
-                self.is_training, self._stage = True, (training.next_last_step(), training.steps)
+                self.is_training = True
+                self._last_step, self._first_step = training.next_last_step(), training.steps
             if self._limits is None:
                 stopwatch = Stopwatch(SHARE * self._stopwatch.left)
-                self._limits = Limits(self._stage[0], stopwatch, self._stage[1], self._is_enough)
+                self._limits = Limits(self._last_step, stopwatch, self._first_step, self._is_enough)
             goes_on = training.advance(self._limits, threads, self._bar)
         self._state, self.steps = training.state(), training.steps
         self.seconds = self._limits.stopwatch.seconds
         if goes_on:
             return False
 
-        is_new = training.steps > self._stage[1]
+        is_new = training.steps > self._first_step
         if is_new and training.solution:
             self.networks.append(frozen(training.solution))
         self._stages, self._limits, self._patience = self._stages + 1, None, training.patience
@@ -182,7 +187,7 @@ class Learner:
             "way": self._way,
             "stages": self._stages,
             "patience": self._patience,
-            "stage": list(self._stage),
+            "stage": [self._last_step, self._first_step],
             "trainer": self._state,
         }
 
@@ -195,8 +200,8 @@ class Learner:
         self._patience = data.get(
             "patience", constants.PATIENCE_WITH_NETWORK if self._texts else None
         )
-        last_step, first_step = data.get("stage", self._stage)
-        self._stage, self.steps = (last_step, first_step), (self._state or {}).get("steps", 0)
+        self._last_step, self._first_step = data.get("stage", (None, 0))
+        self.steps = (self._state or {}).get("steps", 0)
 
     @functools.cached_property
     def _points(self) -> Points:
@@ -207,10 +212,11 @@ class Learner:
         return self._points[rows]
 
     def _is_enough(self, record: Record) -> bool:
+        """Whether more steps in the small network's first stage would cost more than they save."""
         steps = constants.STEPS_PER_WALK * 2
-        if self._stage[0] or len(record.losses) < steps:
+        if self._last_step or len(record.losses) < steps:
             return False
-        now, before = record.level(), record.level(steps)
+        now, before = record.mean_loss(), record.mean_loss(steps)
         if not self._goal.has_tolerance:
             # The error is least once the variance falls no faster than the time to sample does.
             step_seconds = self.seconds / self.steps
@@ -218,7 +224,7 @@ class Learner:
         paths_per_loss = constants.VARIANCE_PER_LOSS * self._inverse_tolerances()
         if now * paths_per_loss < steps * constants.PATHS_PER_STEP:
             return True
-        saved = (record.level(2 * steps) - now) * paths_per_loss
+        saved = (record.mean_loss(2 * steps) - now) * paths_per_loss
         return (
             saved < 2 * steps * constants.PATHS_PER_STEP
             and now * paths_per_loss < constants.MANY_PATHS

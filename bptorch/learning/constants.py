@@ -71,8 +71,6 @@ RATE, WARM_UP, MINIBATCH = 4e-3, 50, 512
 SETTLING = 8
 #: Its factor for the general network's last layer. Faster ridges would lose their directions.
 SPEED_OF_GATES = 5.0
-#: The weight of a label for `u` beside one for a coordinate of `Du`, where those show all of `u`.
-SHARE_OF_VALUE = 1.0
 #: In sizes of a slope: the loss is quadratic in a miss below this, and linear above.
 SMALL_MISS = 0.1
 #: In the same units, the slope beyond which a label counts ever less.
@@ -113,10 +111,11 @@ OPINION_DIM = 2
 #: The relative error at which `learn` stops.
 GRID_RTOL = 1e-4
 
-# Stopping
+# When the small network stops
 
 #: Training has stopped paying once so many steps leave over this share of the loss.
-PATIENCE, PLATEAU = 30, 0.8
+PLATEAU_STEPS, PLATEAU = 30, 0.8
+#: The most steps of the small network in one stage, if it is given no other limit.
 MOST_STEPS = 1000
 
 # Learning within `estimate`. Work is counted in numbers, of which a core does about 1e8 a second.
@@ -126,7 +125,7 @@ PATIENCE_WITH_TREES = 3e9
 #: The same for a linear equation whose paths take steps or meet dates. Its work counts for less,
 #: since nothing branches, and its surrogates gain less, since they are often rough.
 PATIENCE_WITH_STEPS = 1e11
-#: The same where a grid may do, by the dimension; and at least, before a finer one.
+#: The same where a grid may do, by the dimension. The least of them also precedes any finer grid.
 PATIENCE_WITH_GRID = {1: 3e8, 2: 3e8, 3: 1e9}
 #: The same before another way to learn is tried, once one has done all that it can.
 PATIENCE_WITH_ANOTHER = 2e10

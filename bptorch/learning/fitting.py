@@ -1,4 +1,4 @@
-"""Training on labels, whatever they are of.
+"""Training on labels: the loop that the general and the dated network share.
 
 A step walks a set of paths, and makes one pass of SOAP over their labels. With our own
 network the two run side by side, so the labels are one step old.
@@ -20,10 +20,10 @@ from bptorch.execution.progress import Progress
 from bptorch.execution.threads import Threads
 from bptorch.learning import constants
 from bptorch.learning.adjoint import Labelled
-from bptorch.learning.general import GeneralNetwork
-from bptorch.learning.limits import Limits
+from bptorch.learning.general_network import GeneralNetwork
 from bptorch.learning.soap import Soap
 from bptorch.learning.solution import Solution, frozen
+from bptorch.learning.training import Limits, Starts
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.noise import Noise, Purpose
 from bptorch.problems.problem import Problem
@@ -31,17 +31,24 @@ from bptorch.problems.surrogate import Smooth, surrogates_of
 
 
 class Fitting(ABC):
-    """Of a solution to labels that it makes itself. No estimate uses any of its random numbers.
+    """Fits a solution to labels that it makes itself. No estimate uses any of its random numbers.
 
-    Our own networks are trained as copies, while the solution guides the next walk.
+    Our own networks are trained as copies, the `pupils`, while the solution guides the next walk.
     """
 
     is_over = False
 
     def __init__(
-        self, problem: Problem, paths: PilotPaths, networks: Sequence[nn.Module], origin: Tensor
+        self,
+        problem: Problem,
+        paths: PilotPaths,
+        starts: Starts,
+        networks: Sequence[nn.Module],
+        origin: Tensor,
+        first_steps: int,
     ) -> None:
-        self.model, self.paths = paths.model, paths
+        self.model, self.paths, self.starts = paths.model, paths, starts
+        self._first_steps = first_steps
         self.is_ours = isinstance(networks[0], Smooth)
         self.solution = Solution(problem, networks, origin)
         self.surrogates = surrogates_of(self.model, self.solution)
@@ -52,13 +59,18 @@ class Fitting(ABC):
         gates = {id(each.gates) for each in self.pupils if isinstance(each, GeneralNetwork)}
         speeds = [constants.SPEED_OF_GATES if id(each) in gates else 1.0 for each in self._weights]
         self._soap = Soap(self._weights, speeds)
-        self._guide = [each.detach().clone() for each in self._weights]  # of the waiting labels
+        # The weights that guided the walk whose labels are waiting to be fitted.
+        self._guide = [each.detach().clone() for each in self._weights]
         self._labels: list[Labelled] | None = None
         self.steps, self._window = 0, constants.FIRST_WINDOW
 
     @abstractmethod
+    def _work_of_step(self) -> float:
+        """The work of one step of training, in numbers."""
+
+    @abstractmethod
     def _rate(self, done: float) -> float:
-        """Once this share of a stage is done."""
+        """SOAP's rate, once this share of a stage is done."""
 
     @abstractmethod
     def _labelled(self, kernel: Kernel, unknown: int, window: float) -> Labelled:
@@ -66,7 +78,16 @@ class Fitting(ABC):
 
     @abstractmethod
     def _loss(self, unknown: int, labels: Labelled) -> Tensor:
-        """Of the pupil."""
+        """The loss of this unknown's pupil on some labels."""
+
+    def next_last_step(self) -> int:
+        """The last step of the next stage."""
+        return constants.STAGE_FACTOR * self.steps or self._first_steps
+
+    @property
+    def patience(self) -> float:
+        """Twice the work of the next stage."""
+        return 2 * (self.next_last_step() - self.steps) * self._work_of_step()
 
     def advance(self, limits: Limits, threads: Threads, bar: Progress) -> bool:
         """Take a step. Return whether training should go on.
@@ -88,7 +109,7 @@ class Fitting(ABC):
         if self.is_ours:
             miss, labels = (result for _, result in threads.map(lambda job: job(), jobs))
             self._guide = [each.detach().clone() for each in self.solution.parameters()]
-            self._show(self._weights)
+            self._give_solution(self._weights)
         else:
             miss, labels = map(threads.call, jobs)
         self._labels, self._window, self.steps = labels, window, self.steps + 1
@@ -106,11 +127,10 @@ class Fitting(ABC):
         with contextlib.suppress(ProblemError):
             for unknown in self.model.unknowns:
                 labels = self._labelled(kernel, unknown, window)
-                is_finite = (labels.u + labels.x.sum(1) + labels.Du.sum(1)).isfinite() & (
-                    labels.weight > 0
-                )
-                order = kernel.noise.uniform(len(is_finite)).argsort()
-                found.append(Labelled(*(each[order[is_finite[order]]] for each in labels)))
+                is_finite = (labels.u + labels.x.sum(1) + labels.Du.sum(1)).isfinite()
+                is_kept = is_finite & (labels.weight > 0)
+                order = kernel.noise.uniform(len(is_kept)).argsort()
+                found.append(Labelled(*(each[order[is_kept[order]]] for each in labels)))
             return found
         return []
 
@@ -142,20 +162,17 @@ class Fitting(ABC):
 
     def restore(self, state: dict[str, Any]) -> None:
         """Go on from a `state` of a training with the same seed."""
-        self.steps, self._soap.steps, self._window = (
-            state["steps"],
-            state["updates"],
-            state["window"],
-        )
+        self.steps, self._window = state["steps"], state["window"]
+        self._soap.steps = state["updates"]
         tensors = self._tensors()
         numbers = torch.from_numpy(state["numbers"]).split([each.numel() for each in tensors])
         for tensor, stored in zip(tensors, numbers, strict=True):
             tensor.copy_(stored.view_as(tensor))
-        self._show(self._guide)
+        self._give_solution(self._guide)
         self._labels = self._walk(self.steps, self._window)
-        self._show(self._weights)
+        self._give_solution(self._weights)
 
-    def _show(self, weights: Sequence[Tensor]) -> None:
+    def _give_solution(self, weights: Sequence[Tensor]) -> None:
         """Give the solution these weights."""
         for old, new in zip(self.solution.parameters(), weights, strict=True):
             old.data.copy_(new.detach())

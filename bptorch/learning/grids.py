@@ -8,32 +8,33 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from bptorch import halting
 from bptorch.diagnostics.survey import Survey
-from bptorch.diffusions.volatility import variances
 from bptorch.errors import ProblemError
+from bptorch.execution.preparation import Preparation
+from bptorch.execution.progress import Progress
+from bptorch.execution.threads import Threads
 from bptorch.grid import steady
 from bptorch.grid.axes import Axis, size
 from bptorch.grid.scheme import Scheme, scheme_on
 from bptorch.grid.stepping import Slice, march
+from bptorch.learning import constants
+from bptorch.learning.extent import Extent
+from bptorch.learning.solution import Solution
 from bptorch.learning.spline import LAYERS, Spline
+from bptorch.learning.training import Limits
 from bptorch.problems.points import Points
 from bptorch.strategies.stopping.legs import is_plain
 
 MOST_DIM = 3
-#: The first grid reaches so many times as far as the furthest pilot path: 7 standard deviations.
-REACH, DEVIATIONS = 2.2, 7.0
-EVEN = 1e4  # widths: a reach that makes the cells of a periodic coordinate equal
-CORE = 0.2  # of the reach, within which its cells are about equally long
 #: The factor between two widths; the width that is tried in any case; and the widest of all.
 WIDENING, WIDE, WIDEST = 4.0, {1: 16.0, 2: 16.0, 3: 4.0}, 256.0
 NARROWER = 0.5  # the width to fall back on, if `u` blows up where no path goes
-FIRST_CELLS = {1: 96, 2: 24, 3: 16}  # along each axis
 MOST_NODES = {1: 2**12, 2: 2**17, 3: 2**18}  # on a finer line, rounding would rule in `Lv`
 MOST_NUMBERS = 2**22  # in a table, which keeps ever fewer of the times as it fills up
 FIRST_TOLERANCE = 3e-3  # of the time steps. Each halving of the cells divides it by 4
@@ -70,13 +71,13 @@ class Grids:
         if self._model.steady:
             self._span = LIVES * self._model.steady.life
         self._stops = _stops(survey)
-        self._extent = _Extent.of(survey)
+        self._extent = Extent.of(survey)
         self.solved: list[Solved] = []
         self.is_over = False
 
     @property
     def next_work(self) -> float:
-        """About that of the next halving."""
+        """About the work of the next halving."""
         if len(self.solved) < 2:
             return 0.0
         before, last = (each.work for each in self.solved[-2:])
@@ -89,7 +90,7 @@ class Grids:
 
     def at(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """The finest grid's values, and about their error, as `(points, unknowns)`."""
-        values = [values_of(each.splines, points) for each in self.solved[-3:]]
+        values = [_values_of(each.splines, points) for each in self.solved[-3:]]
         error = _error(values)
         return values[-1], np.maximum(error, error.mean(0))
 
@@ -109,16 +110,23 @@ class Grids:
         return self._solve(axes, len(solved), solved[-1])
 
     def _first_two(self) -> list[Solved]:
-        """Of the narrowest width that agrees with a wider one; none if no grid has a solution."""
+        """The first grid and its halving, at the narrowest width that agrees with a wider one.
+
+        The list is empty if no grid has a solution.
+        """
         solve = functools.cache(lambda axes: self._solve(list(axes), 0))
 
         def of(width: float) -> Solved | None:
             return solve(tuple(self._extent.axes(width)))
 
-        usual = of(1.0) or of(NARROWER)  # `u` may blow up where no path goes
-        finer = usual and self._halved([usual])
-        if usual is None or finer is None:
+        def with_halving(first: Solved | None) -> list[Solved]:
+            second = first and self._halved([first])
+            return [first, second] if first and second else []
+
+        pair = with_halving(of(1.0) or of(NARROWER))  # `u` may blow up where no path goes
+        if not pair:
             return []
+        usual, finer = pair
         # A coarse grid cannot show a change that is below its own error.
         slack = 2 * np.abs(finer.values - usual.values).max(0) + self._aim(finer.values)
 
@@ -128,36 +136,32 @@ class Grids:
             allowed = slack + FIRST_TOLERANCE * np.abs(wide.values).max(0)
             return bool((np.abs(narrow.values - wide.values) <= allowed).all())
 
-        if of(1.0) is None or (
-            self._model.has_rights and all(map(is_plain, self._model.equations))
-        ):
-            return [usual, finer]
-        width = WIDENING
+        has_plain_rights = self._model.has_rights and all(map(is_plain, self._model.equations))
+        if of(1.0) is None or has_plain_rights:
+            return pair
         if agree(usual, of(WIDE[self._model.dim]) or of(WIDENING)):
             # Guided paths may go further than the pilot's, and on a line more room costs little.
-            wide = of(WIDENING) if self._model.dim == 1 else None
-            halved = wide and self._halved([wide])
-            return [wide, halved] if wide and halved else [usual, finer]
+            wider = with_halving(of(WIDENING)) if self._model.dim == 1 else []
+            return wider or pair
+        width = WIDENING
         while width < WIDEST and not agree(of(width), of(width * WIDENING)):
             width *= WIDENING
-        wide = of(width)
-        halved = wide and self._halved([wide])
-        return [wide, halved] if wide and halved else []
+        return with_halving(of(width))
 
     def _steady(
         self, scheme: Scheme, tolerance: float, most_steps: int, coarser: Solved | None
     ) -> Slice | None:
-        """A finer grid starts from the coarser one."""
+        """The steady state on one grid. A finer grid starts from that of the coarser one."""
         if coarser is None:
             first = steady.marched(scheme, self._span, tolerance, most_steps)
             return first and steady.polished(scheme, first)
-        U = values_of(coarser.splines, Points(self._model.at_start(scheme.x), scheme.x))
+        U = _values_of(coarser.splines, Points(self._model.at_start(scheme.x), scheme.x))
         return steady.polished(scheme, Slice(self._span, U.T.reshape(-1, *scheme.shape), 0.0))
 
     def _solve(
         self, axes: list[Axis], halvings: int, coarser: Solved | None = None
     ) -> Solved | None:
-        """`None` if it blows up, or meets a place where a function is not defined."""
+        """The solution on one grid; `None` if it blows up, or if a function fails at a node."""
         model, like = self._model, self._paths.query.x
         has_callables = any(each.has_callables for each in model.equations)
         exact = like if has_callables else torch.empty(0, dtype=torch.float64, device="cpu")
@@ -190,11 +194,11 @@ class Grids:
             return None
         knots = np.array([each.time_left for each in kept])
         splines = [Spline.of(model.horizon, axes, knots, u, like) for u in values]
-        return Solved(splines, values_of(splines, self._points), last.work)
+        return Solved(splines, _values_of(splines, self._points), last.work)
 
 
 def _error(values: list[np.ndarray]) -> np.ndarray:
-    """Of the last of some halvings: more than it is, if they converge at second order."""
+    """A bound on the error of the last of some halvings, if they converge at second order."""
     changes = np.abs(np.diff(values, axis=0))[::-1]
     return np.asarray(np.max([change / 4**k for k, change in enumerate(changes)], 0))
 
@@ -250,8 +254,8 @@ class _Table:
         return kept
 
 
-def values_of(splines: list[Spline], points: Points) -> np.ndarray:
-    """`(points, unknowns)`."""
+def _values_of(splines: list[Spline], points: Points) -> np.ndarray:
+    """The values of each unknown's spline, as `(points, unknowns)`."""
     columns = [spline(spline.horizon - points.time_left, points.x) for spline in splines]
     return torch.stack(columns, 1).cpu().double().numpy()
 
@@ -266,77 +270,58 @@ def _stops(survey: Survey) -> list[float]:
     return [s for low, high in pulses for s in np.linspace(low, high, PULSE_STEPS + 1).tolist()]
 
 
-class _Extent(NamedTuple):
-    """Where the paths go, in `x` or in its logarithm. Each array is `(2, d)`: below, and above.
+class GridTraining:
+    """The grids as a `Training`, whose `steps` count the grids that have been solved.
 
-    Attributes:
-        box: around the points.
-        reach: of the paths beyond it.
-        limits: of the domain. `are_walls` if its faces lie there.
-        periodic: the coordinates that are so for any unknown, whose cells are all equally long.
+    The first stage solves all that are wanted and take at most `work` each. A later stage solves
+    one more.
     """
 
-    box: np.ndarray
-    reach: np.ndarray
-    limits: np.ndarray
-    are_walls: bool
-    is_logarithmic: bool
-    periodic: set[int]
+    def __init__(self, prepared: Preparation, grids: Grids, work: float) -> None:
+        self._prepared, self._grids, self._work = prepared, grids, work
+        self.solution: Solution | None = None
+        self.steps, self._is_late = 0, False
 
-    @classmethod
-    def of(cls, survey: Survey) -> "_Extent":
-        paths, model = survey.paths, survey.paths.model
-        is_logarithmic = all(each.diffusion.is_logarithmic for each in model.equations)
-        periodic = {k for each in model.equations if each.boundary for k in each.boundary.periodic}
-        is_logarithmic = is_logarithmic and bool((paths.query.x > 0).all()) and not periodic
+    @property
+    def is_over(self) -> bool:
+        return self._grids.is_over or self._is_late
 
-        def ends(x: Tensor) -> np.ndarray:
-            x = torch.stack(x.aminmax(dim=0)).cpu().double()
-            return (x.clamp_min(0).log() if is_logarithmic else x).numpy()
+    @property
+    def patience(self) -> float:
+        return min(constants.PATIENCE_WITH_GRID.values()) + 3 * self._grids.next_work
 
-        box = ends(paths.query.x)
-        moves = [each.position for each in (*paths.midway, *paths.whole)]
-        furthest = np.nan_to_num(ends(torch.cat(moves)), neginf=-80.0)
-        reach = REACH * np.maximum((furthest - box) * [[-1], [1]], 0)
-        limits = np.array([[-np.inf], [np.inf]]).repeat(model.dim, 1)
-        if model.geometry:  # paths that a wall stops show too little
-            t, x = paths.kernel.place(paths.points)
-            for equation in model.equations:
-                variance = variances(equation.diffusion.coefficients(t, x)[1]).expand_as(x)
-                variance = variance * paths.points.time_left[:, None]
-                spread = (variance / x**2 if is_logarithmic else variance).amax(0).sqrt()
-                reach = np.maximum(reach, DEVIATIONS * spread.cpu().numpy())
-            limits = ends(torch.from_numpy(model.geometry.bounds))
+    def next_last_step(self) -> int | None:
+        return self.steps + 1 if self.steps else None
 
-        # A side that no path moves towards gets a little room all the same.
-        room = np.maximum(reach.max(0), box[1] - box[0])
-        room = np.where(room > 0, room, room.max() or max(np.abs(box).max(), 1.0))
-        reach = np.maximum(reach, room / 8)
-        are_walls = bool(model.geometry and model.geometry.is_flat)
-        if model.geometry and not are_walls:
-            limits += np.minimum(limits[1] - limits[0], reach.sum(0)) / 16 * np.array([[-1], [1]])
-        return cls(box, reach, limits, are_walls, is_logarithmic, periodic)
+    def advance(self, limits: Limits, threads: Threads, bar: Progress) -> bool:
+        grids, stopwatch = self._grids, limits.stopwatch
+        if self._goes_on(limits):
+            halting.unless(lambda: stopwatch.left <= 0, lambda: threads.call(grids.refine))
+            self._is_late = stopwatch.left <= 0
+        self._take_finest()
+        bar.show(stopwatch.seconds, stopwatch.seconds / stopwatch.limit, f"grid {self.steps}")
+        return self._goes_on(limits)
 
-    def axes(self, width: float) -> list[Axis]:
-        """With so many times the usual reach.
+    def _goes_on(self, limits: Limits) -> bool:
+        grids = self._grids
+        if self.is_over:
+            return False
+        if limits.last_step:
+            return len(grids.solved) < limits.last_step
+        # Every grid for a steady state is cheap, and on a fine one rounding would rule in `Lv`.
+        is_cheap = grids.next_work <= constants.CHEAP_GRID and not self._prepared.model.steady
+        is_wanted = is_cheap or not grids.is_within(constants.GRID_SHARE)
+        return grids.next_work <= self._work and is_wanted
 
-        Axes that differ only in their width share their nodes, unless they meet a wall.
-        """
-        axes = []
-        for k, limits in enumerate(self.limits.T):
-            box, reach = self.box[:, k], self.reach[:, k]
-            if k in self.periodic:
-                box, reach = limits, np.full(2, EVEN * np.ptp(limits))
-            centre, scale = box.mean(), (box[1] - box[0]) / 2 + CORE * reach.mean()
-            usual, wanted = (box + each * reach * [-1, 1] for each in (1, width))
-            usual, wanted, walls = (
-                np.arcsinh((each - centre) / scale)
-                for each in (usual.clip(*limits), wanted, limits)
-            )
-            step = (usual[1] - usual[0]) / FIRST_CELLS[len(self.box.T)]
-            low, high = (usual + step * np.round((wanted - usual) / step)).clip(*walls)
-            cells = max(round((high - low) / step), 8)
-            at_walls = tuple((self.are_walls & (walls == [low, high])).tolist())
-            centre, scale, low, step = map(float, (centre, scale, low, (high - low) / cells))
-            axes.append(Axis(centre, scale, low, step, cells, self.is_logarithmic, at_walls))
-        return axes
+    def _take_finest(self) -> None:
+        if solved := self._grids.solved:
+            origin, self.steps = self._prepared.points.x[:1], len(solved)
+            self.solution = Solution(self._prepared.problem, solved[-1].splines, origin)
+
+    def state(self) -> dict[str, Any]:
+        return {"steps": self.steps}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        while len(self._grids.solved) < state["steps"] and not self._grids.is_over:
+            self._grids.refine()
+        self._take_finest()

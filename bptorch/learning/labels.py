@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from bptorch.errors import whole_number
 from bptorch.execution.job import Job
 from bptorch.execution.preparation import Preparation, checked_seed, prepare
 from bptorch.execution.schedule import Round
-from bptorch.learning.regions import Region
+from bptorch.learning.regions import Region, Sampler
 from bptorch.paths.noise import Noise, Purpose
 from bptorch.problems.points import placement
 from bptorch.problems.problem import Problem, model_of
@@ -53,7 +53,7 @@ class Labels(IterableDataset[tuple[Tensor, ...]]):
     def __init__(
         self,
         problem: Problem,
-        region: tuple[Any, Any] | Callable[[Tensor, torch.Generator], Tensor],
+        region: tuple[Any, Any] | Sampler,
         *,
         t: Any = None,
         batch_size: int = 1024,

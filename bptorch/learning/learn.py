@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from bptorch import halting
 from bptorch.errors import (
@@ -21,19 +21,27 @@ from bptorch.errors import (
 )
 from bptorch.execution.preparation import checked_seed, prepare
 from bptorch.execution.progress import Progress
+from bptorch.execution.schedule import Round
 from bptorch.execution.threads import Threads
 from bptorch.halting import Stopwatch
-from bptorch.learning import accuracy, constants
-from bptorch.learning.limits import Limits
+from bptorch.learning import constants
 from bptorch.learning.regions import Region, Sampler
 from bptorch.learning.solution import Solution
+from bptorch.learning.training import Limits
 from bptorch.learning.ways import GENERAL, GRID, NAMES, Ways
 from bptorch.paths.noise import Noise, Purpose
 from bptorch.problems.points import Points, placement, query
 from bptorch.problems.problem import Problem, model_of
 from bptorch.settings import refuse_transforms
+from bptorch.statistics.goal import Goal
+from bptorch.statistics.summary import Summary
+from bptorch.strategies.guided.strategy import Guided
+from bptorch.strategies.plan import Plan
+from bptorch.strategies.tuner import Tuner
 
 TRAINING_SHARE = 0.85  # of `max_seconds`. The rest is for measuring the error
+#: The error is measured at so many points, each with so many trees, in groups of this size.
+ERROR_POINTS, ERROR_TREES, ERROR_GROUP = 32, 16, 8
 
 
 @within_memory()
@@ -73,18 +81,7 @@ def learn(
     seconds = None if max_seconds is None else positive_number("max_seconds", max_seconds)
     steps, stopwatch = None if steps is None else whole_number("steps", steps), Stopwatch(seconds)
     limits = Limits(steps, Stopwatch(seconds and TRAINING_SHARE * seconds))
-    weights = None
-    if isinstance(network, Solution):
-        raise ProblemError("A Solution cannot be trained further. Learn again, with more steps.")
-    if network is not None:
-        is_module = isinstance(network, nn.Module)
-        weights = (
-            next((p for p in network.parameters() if p.requires_grad), None) if is_module else None
-        )
-        if weights is None:
-            raise ProblemError(
-                f"network must be an nn.Module with parameters to train, not {brief(network)}."
-            )
+    weights = None if network is None else _first_weights(network)
     bar, seed = Progress(progress), checked_seed(seed)
 
     with torch.inference_mode(False):
@@ -109,8 +106,8 @@ def learn(
             ways = Ways(prepared, starts, _aim, work)
             solution = _learned(ways, network, limits, threads, bar)
 
-            fresh = at_any_time.draw(accuracy.POINTS, Noise(seed, (Purpose.LEARNING, 4), like))[1]
-            measure = functools.partial(accuracy.measured_error, problem, solution, fresh, seed)
+            fresh = at_any_time.draw(ERROR_POINTS, Noise(seed, (Purpose.LEARNING, 4), like))[1]
+            measure = functools.partial(measured_error, problem, solution, fresh, seed)
             try:
                 with contextlib.suppress(BptorchError):  # it is too poor to be corrected
                     error = halting.unless(
@@ -123,14 +120,27 @@ def learn(
     return solution
 
 
+def _first_weights(network: Any) -> Tensor:
+    """The first parameter that training would change in a user's module, which must have one."""
+    if isinstance(network, Solution):
+        raise ProblemError("A Solution cannot be trained further. Learn again, with more steps.")
+    for parameter in network.parameters() if isinstance(network, nn.Module) else ():
+        if parameter.requires_grad:
+            return parameter
+    raise ProblemError(
+        f"network must be an nn.Module with parameters to train, not {brief(network)}."
+    )
+
+
 def _aim(u: np.ndarray) -> np.ndarray:
+    """The error at which a grid is fine enough, for values `(points, unknowns)`."""
     return np.asarray(constants.GRID_RTOL * np.abs(u).max(0))
 
 
 def _learned(
     ways: Ways, module: nn.Module | None, limits: Limits, threads: Threads, bar: Progress
 ) -> Solution:
-    """By the first way that gives a solution. The last always does."""
+    """The solution of the first way to learn that gives one. The last way always does."""
     training = solution = None
     try:
         for name in NAMES if module is None else [GENERAL]:
@@ -150,3 +160,21 @@ def _learned(
         bar.close()
     assert solution is not None
     return solution
+
+
+def measured_error(problem: Problem, solution: Solution, points: Points, seed: int) -> float:
+    """The root mean square of `u - v`, for the unknown with the largest. It errs on the high side.
+
+    The square of a correction, less its variance, has the mean `(u - v)^2`. The standard error of
+    the mean over the points is added to that.
+    """
+    prepared = prepare(problem, points, False, solution, seed)
+    tuner = Tuner(prepared.survey, seed, Goal(ERROR_TREES), Stopwatch(), has_error_bar=True)
+    plan = Plan.tuned(Guided(), tuner, along_path=False)
+    job = prepared.job(dataclasses.replace(plan, batch=ERROR_POINTS * ERROR_TREES))
+    tasks = job.schedule.tasks(Round(0, 0, ERROR_TREES, ERROR_GROUP))
+    moments = Summary.side_by_side([*map(job.run, tasks)]).value.moments
+    with np.errstate(all="ignore"):
+        squares = moments.mean**2 - moments.stderr**2
+        bound = squares.mean(0).clip(0) + squares.std(0) / math.sqrt(len(squares))
+    return math.sqrt(bound.max())

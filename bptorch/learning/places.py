@@ -5,13 +5,13 @@ places where `R` must be small, and `Gamma` says how much each matters.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from bptorch.learning import constants
+from bptorch.learning.training import Starts
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.noise import Noise
 from bptorch.problems.points import Points
@@ -21,8 +21,7 @@ from bptorch.strategies.guided.trees import formulas
 from bptorch.strategies.guided.tuning import Grid, Tuning, UnknownTuning
 from bptorch.strategies.guided.walks import RecordedWalk
 
-Starts = Callable[[int, Noise], Points]  # so many points of the region, with their times
-_FREE = (-1e15, 0.0, 0.0)  # slopes that need no cut: any decay
+_FREE = (-1e15, 0.0, 0.0)  # the `usual_slopes` of a walk that allows any rate of decay
 
 
 class Edge(NamedTuple):
@@ -37,12 +36,18 @@ class Edge(NamedTuple):
     mass: float
 
     def part(self, first: int, count: int) -> "Edge":
-        """So many of them, going round from `first`."""
-        return Edge(*(each.roll(-first, 0)[:count] for each in self[:3]), self.mass)  # type: ignore
+        """So many of the places, from the one numbered `first`, and round again after the last."""
+        t, x, face = (each.roll(-first, 0)[:count] for each in (self.t, self.x, self.face))
+        return Edge(t, x, face, self.mass)
 
 
 class Places(NamedTuple):
-    """One unknown's places in a random order, with their weights; and some at `T` and beside."""
+    """One unknown's places in a random order, with their weights.
+
+    Attributes:
+        ends: where the paths are at `T`.
+        edge: where they met the boundary, if any did.
+    """
 
     t: Tensor
     x: Tensor

@@ -5,6 +5,7 @@ units of `u`. A network that does not equal its base at `T` also has rows `v(T) 
 the rows are what `v` leaves of its condition, times the mass of the contacts with it.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,8 +13,8 @@ import torch
 from torch import Tensor
 
 from bptorch.errors import ProblemError
-from bptorch.learning.network import Jet, Network
 from bptorch.learning.places import Places
+from bptorch.learning.small_network import Jet, SmallNetwork
 from bptorch.paths.noise import Noise
 from bptorch.problems.model import Model
 from bptorch.problems.terms import Place
@@ -21,7 +22,7 @@ from bptorch.problems.terms import Place
 ENDS, EDGES = 8, 3  # places within the horizon, for each at `T` and each on a boundary
 
 
-def f_of(model: Model, unknown: int, place: Place, jets: Sequence[Jet]) -> Tensor:
+def _f_of(model: Model, unknown: int, place: Place, jets: Sequence[Jet]) -> Tensor:
     """`f(v, Dv)`, finite or not. If autograd cannot follow `f`, it is held fixed."""
     equation = model.merged.equations[unknown]
     u, Du = [jet[0] for jet in jets], [jet[1] for jet in jets]
@@ -55,7 +56,7 @@ class Rows(NamedTuple):
         return self.g is None
 
     def __call__(
-        self, model: Model, networks: Sequence[Network], thetas: Sequence[Tensor]
+        self, model: Model, networks: Sequence[SmallNetwork], thetas: Sequence[Tensor]
     ) -> Tensor:
         """The rows, for weights of shape `(P,)` or `(n, P)` in each network."""
         jets = [
@@ -66,26 +67,23 @@ class Rows(NamedTuple):
         if self.g is not None:
             flux = 0.0 if self.normal is None else (Dv * self.normal).sum(1)
             return self.factor * (flux + self.rate * v - self.g)
-        return self.factor * (generator + f_of(model, self.unknown, self.place, jets))
+        return self.factor * (generator + _f_of(model, self.unknown, self.place, jets))
 
 
 def rows_at(
-    model: Model, networks: Sequence[Network], found: Sequence[Places], part: slice, noise: Noise
+    model: Model,
+    networks: Sequence[SmallNetwork],
+    found: Sequence[Places],
+    part: slice,
+    noise: Noise,
 ) -> list[Rows]:
     """The rows of every unknown at a part of its places. Their squares sum to a mean."""
     result = []
     for unknown, places in enumerate(found):
-        diffusion, network = model.equations[unknown].diffusion, networks[unknown]
-        size = network.design.scale * networks[0].design.scale ** -1
-
-        def rows(t: Tensor, x: Tensor, factor: Tensor, g: Tensor | None = None) -> Rows:
-            bases = [each.base_jet(t, x, diffusion, noise.normal) for each in networks]  # noqa: B023
-            factor = factor / (size * len(x) ** 0.5)  # noqa: B023
-            return Rows(unknown, Place(t, x), factor, diffusion.coefficients(t, x), bases, g)  # noqa: B023
-
+        rows = functools.partial(_rows, model, networks, noise, unknown)
         t, x, weight = places.t[part], places.x[part], places.weight[part]
         result.append(rows(t, x, model.horizon * weight.sqrt()))
-        if network.base is None and not model.steady:
+        if networks[unknown].base is None and not model.steady:
             ends = places.ends.roll(part.start // ENDS, 0)[: len(x) // ENDS]
             t, x = model.at_horizon(ends)
             result.append(rows(t, x, torch.ones_like(t), model.g(unknown, x)))
@@ -96,3 +94,21 @@ def rows_at(
             outwards = -is_flux[:, None] * boundary.walls.normal(face, x)
             result.append(rows(t, x, factor, value)._replace(rate=rate, normal=outwards))
     return result
+
+
+def _rows(
+    model: Model,
+    networks: Sequence[SmallNetwork],
+    noise: Noise,
+    unknown: int,
+    t: Tensor,
+    x: Tensor,
+    factor: Tensor,
+    g: Tensor | None = None,
+) -> Rows:
+    """Rows of one unknown, in the units of the first unknown, so that all weigh alike."""
+    diffusion = model.equations[unknown].diffusion
+    size = networks[unknown].design.scale * networks[0].design.scale ** -1
+    bases = [each.base_jet(t, x, diffusion, noise.normal) for each in networks]
+    factor = factor / (size * len(x) ** 0.5)
+    return Rows(unknown, Place(t, x), factor, diffusion.coefficients(t, x), bases, g)

@@ -21,11 +21,12 @@ from bptorch.expressions.calculus import gradient, tracking
 from bptorch.files.atomic import write_atomically
 from bptorch.files.sealed import checksum, sealed, with_plain_tensors, with_tensors
 from bptorch.grid.axes import Axis
-from bptorch.learning.dated import DatedNetwork, Features
-from bptorch.learning.design import base_of
-from bptorch.learning.general import GeneralNetwork, Scales
-from bptorch.learning.network import Design, Network
+from bptorch.learning.base import base_of
+from bptorch.learning.dated_network import DatedNetwork, Features
+from bptorch.learning.general_network import GeneralNetwork
 from bptorch.learning.on_dates import OnDates
+from bptorch.learning.outline import Scales
+from bptorch.learning.small_network import Design, SmallNetwork
 from bptorch.learning.spline import Layout, Spline
 from bptorch.problems.model import Model
 from bptorch.problems.points import checked_time_left, shape_of_points, without_names
@@ -34,6 +35,7 @@ from bptorch.problems.surrogate import Learned, Smooth
 
 FORMAT = 2  # format 1 is an archive of `torch.save`
 KIND = "bptorch solution"
+OwnNetwork = SmallNetwork | GeneralNetwork | DatedNetwork
 
 
 class Solution(nn.Module, Learned):
@@ -59,11 +61,7 @@ class Solution(nn.Module, Learned):
         self._dates = [OnDates.of(problem, unknown) for unknown in model.unknowns]
         # The base reads `g` itself, whose parameters may move before the solution is saved.
         is_live = any(each.terminal.may_hold_parameters for each in model.equations)
-        self._live = (
-            problem
-            if is_live and isinstance(networks[0], Network | GeneralNetwork | DatedNetwork)
-            else None
-        )
+        self._live = problem if is_live and isinstance(networks[0], OwnNetwork) else None
 
     def forward(self, t: Any, x: Any) -> Tensor:
         """`v` at `x` of shape `(..., d)`, and times that broadcast against its points.
@@ -84,7 +82,7 @@ class Solution(nn.Module, Learned):
         return Dv.reshape(*shape, *self._system_axis, self.dim)
 
     def _columns(self, t: Tensor, x: Tensor) -> Tensor:
-        """`(n, unknowns)`."""
+        """`v` as `(n, unknowns)`, with whatever happens on a date."""
         values = torch.stack([network(t, x) for network in self.networks], 1)
         values = values.reshape(len(x), *self._system_axis or (1,))
         if not (any(self._dates) and isinstance(self.networks[0], Smooth)):
@@ -142,8 +140,7 @@ class Solution(nn.Module, Learned):
             content = path.read_bytes()
         except OSError as error:
             raise ProblemError(f"Cannot read {path}: {error.strerror}.") from None
-        name = f"The file {path}"
-        return from_data(_read(content, name), problem, name, network)
+        return _loaded(content, problem, f"The file {path}", network)
 
 
 def _file(path: Any) -> Path:
@@ -161,30 +158,32 @@ def frozen(solution: Solution) -> Solution:
     return result
 
 
-def to_data(solution: Solution) -> dict[str, Any]:
-    """The solution as tensors, lists, dicts and numbers."""
+def to_text(solution: Solution) -> str:
+    """What `save` writes."""
     networks: list[dict[str, Any]] = []
     for network in solution.networks:
         entry = {"weights": dict(network.state_dict())}
-        if isinstance(network, Network | GeneralNetwork | DatedNetwork | Spline):
+        if isinstance(network, OwnNetwork | Spline):
             entry["design"] = network.design._asdict()
         networks.append({key: _on_cpu(part) for key, part in entry.items()})
     live, origin = solution._live, solution._origin
     problem = of_problem(live, origin.to(next(solution.parameters()).device)) if live else None
-    data = {"origin": origin, "problem": problem or solution._problem, "networks": networks}
-    return data | {"error": solution.error if math.isfinite(solution.error) else None}
-
-
-def to_text(solution: Solution) -> str:
-    """What `save` writes."""
-    return sealed(KIND, FORMAT, "solution", with_plain_tensors(to_data(solution)))
+    data: dict[str, Any] = {
+        "origin": origin,
+        "problem": problem or solution._problem,
+        "networks": networks,
+    }
+    data["error"] = solution.error if math.isfinite(solution.error) else None
+    return sealed(KIND, FORMAT, "solution", with_plain_tensors(data))
 
 
 def from_text(text: str, problem: Problem) -> Solution:
-    """What `to_text` gave; or in a checkpoint of format 2, a file of format 1 in base64."""
-    name = "The checkpoint's network"
+    """The solution that `to_text` wrote into a checkpoint.
+
+    A checkpoint of format 2 holds a file of format 1 instead, in base64.
+    """
     content = text.encode() if text.startswith("{") else base64.b64decode(text)
-    return from_data(_read(content, name), problem, name)
+    return _loaded(content, problem, "The checkpoint's network", None)
 
 
 def _read(content: bytes, name: str) -> Any:
@@ -218,9 +217,9 @@ def _on_cpu(part: dict[str, Any]) -> dict[str, Any]:
     return {k: v.detach().cpu().clone() if isinstance(v, Tensor) else v for k, v in part.items()}
 
 
-def from_data(data: Any, problem: Problem, name: str, module: nn.Module | None = None) -> Solution:
-    """What `to_data` gave, if it is for this problem. Errors begin with `name`."""
-    model = model_of(problem)
+def _loaded(content: bytes, problem: Problem, name: str, module: nn.Module | None) -> Solution:
+    """The solution in a file's content, if it is for this problem. Errors begin with `name`."""
+    data, model = _read(content, name), model_of(problem)
     try:
         origin = data["origin"]
         epsilon = torch.finfo(origin.dtype).eps
@@ -253,21 +252,14 @@ def _own(model: Model, unknown: int, entry: dict[str, Any]) -> nn.Module:
     if "table" in weights:
         axes = tuple(Axis(*each)._replace(walls=tuple(each[-1])) for each in parts["axes"])
         return Spline(Layout(**parts)._replace(axes=axes), weights["times"], weights["table"])
+    network: nn.Module
     if "of_leg" in weights:
-        zeros = weights["of_leg"].new_zeros
-        dated = DatedNetwork(
-            Features(**parts), model.equations[unknown], model.horizon, lambda *shape: zeros(shape)
-        )
-        dated.load_state_dict(weights)
-        return dated
-    base = base_of(model, unknown, parts["widths"])
-    if "theta" in weights:
-        return Network(Design(**parts), base, weights["theta"])
-    ones = weights["gates"].new_ones
-    network = GeneralNetwork(
-        Scales(**parts), base, lambda *shape: ones(shape), lambda count: ones(count, model.dim)
-    )
-    network.load_state_dict(weights)
+        network = DatedNetwork(Features(**parts), model.equations[unknown], model.horizon)
+    elif "theta" in weights:
+        network = SmallNetwork(Design(**parts), base_of(model, unknown, parts["widths"]))
+    else:
+        network = GeneralNetwork(Scales(**parts), base_of(model, unknown, parts["widths"]))
+    network.load_state_dict(weights, assign=True)
     return network
 
 

@@ -8,20 +8,20 @@ from helpers import TIMES, X, assert_close, heat, no_warnings, solution, system
 import bptorch as bp
 from bptorch.execution.progress import Progress
 from bptorch.learning import constants
-from bptorch.learning.general import GeneralNetwork
+from bptorch.learning.general_network import GeneralNetwork
 
 
 @pytest.fixture
 def general(monkeypatch):
     """Any problem gets the general network, with few paths in a step."""
     monkeypatch.setattr("bptorch.learning.learn.NAMES", ["network"])
-    monkeypatch.setattr("bptorch.learning.accuracy.measured_error", lambda *_: None)
+    monkeypatch.setattr("bptorch.learning.learn.measured_error", lambda *_: None)
     monkeypatch.setattr(constants, "WALK_PATHS", (128, 128))
 
 
 def test_a_double_well_is_learned_with_its_error_and_corrected(monkeypatch, tmp_path):
     monkeypatch.setattr(constants, "WALK_PATHS", (128, 128))
-    monkeypatch.setattr("bptorch.learning.accuracy.POINTS", 4)
+    monkeypatch.setattr("bptorch.learning.learn.ERROR_POINTS", 4)
     _, problem, exact = no_structure.double_well(4, seed=3)
     v = bp.learn(problem, steps=20, seed=1)
     assert isinstance(v.networks[0], GeneralNetwork) and 0 < v.error < 0.3

@@ -26,7 +26,7 @@ def hard():
 
 @pytest.fixture
 def unmeasured(monkeypatch):
-    monkeypatch.setattr("bptorch.learning.accuracy.measured_error", lambda *_: None)
+    monkeypatch.setattr("bptorch.learning.learn.measured_error", lambda *_: None)
 
 
 @pytest.mark.parametrize("name", ["brownian", "ou_coupled", "geometric", "euler"])

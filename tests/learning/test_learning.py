@@ -69,7 +69,7 @@ def test_a_solution_is_near_u_over_its_region_and_all_times(learned):
 )
 def test_the_generator_is_that_of_autograd(problem, no_grid, monkeypatch):
     """With large random weights, so that no term of it is small."""
-    monkeypatch.setattr("bptorch.learning.accuracy.measured_error", lambda *_: None)
+    monkeypatch.setattr("bptorch.learning.learn.measured_error", lambda *_: None)
     problem = bp.Problem(**{**problem.__reduce__()[1][0], "x0": 1.2})
     v = bp.learn(problem, steps=1, seed=1, dtype="float64")
     noise = Noise(1, (), X)

@@ -17,7 +17,7 @@ That costs O(d) for each feature, and has no noise.
 """
 
 import math
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -26,6 +26,9 @@ from bptorch.diffusions.base import Diffusion
 from bptorch.diffusions.volatility import variances
 from bptorch.expressions.callables import UserCall
 from bptorch.expressions.function import Function, Normals
+from bptorch.learning import constants
+from bptorch.learning.outline import Outline, standardised
+from bptorch.problems.model import FOREVER
 from bptorch.problems.surrogate import KnownGenerator, Surrogate
 
 TIMES = 2  # inputs: `tau`, and its logarithm, which resolves a layer at `T`
@@ -58,6 +61,10 @@ class Design(NamedTuple):
     hidden: tuple[int, ...]
     widths: tuple[float, ...] | None
 
+    def z(self, x: Tensor) -> Tensor:
+        """The standardised `x`."""
+        return standardised(x, self.centre, self.spread, self.is_logarithmic)
+
 
 class Weights(NamedTuple):
     """The trained numbers. Each has a first axis `n` if every point has a copy of its own."""
@@ -68,10 +75,10 @@ class Weights(NamedTuple):
     raw_kappa: Tensor
 
 
-class Network(nn.Module, KnownGenerator):
+class SmallNetwork(nn.Module, KnownGenerator):
     """`v(t, x)` for one unknown. All that is trained is in the one vector `theta`."""
 
-    def __init__(self, design: Design, base: Function | None, theta: Tensor | None = None) -> None:
+    def __init__(self, design: Design, base: Function | None) -> None:
         super().__init__()
         self.design = design
         self.base = base
@@ -86,8 +93,7 @@ class Network(nn.Module, KnownGenerator):
             self.shapes.append(tuple(form.shape) if is_trained else (0,))
         self.shapes.append((1,))
         size = sum(map(math.prod, self.shapes))
-        theta = design.centre.new_zeros(size) if theta is None else theta.reshape(size)
-        self.theta = nn.Parameter(theta, requires_grad=False)
+        self.theta = nn.Parameter(design.centre.new_zeros(size), requires_grad=False)
         dim = len(design.centre)
         self.cost = 0.7 + sum(design.hidden) * 2 / (dim + 12)
 
@@ -111,7 +117,7 @@ class Network(nn.Module, KnownGenerator):
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         """`v` at times `(n,)` and places `(n, d)`."""
         design, weights = self.design, self.weights(self.theta.to(x))
-        tau, z = 1 - t / design.horizon, standardised(design, x)
+        tau, z = 1 - t / design.horizon, design.z(x)
         b = None if self.base is None else self.base.unchecked(t, x).expand(len(x))
         F = self._features(b, z, weights)
         y = torch.cat([_times(tau), F], 1)
@@ -190,7 +196,7 @@ class Network(nn.Module, KnownGenerator):
     ) -> Jet:
         """`F` as `(n, k)`, `DF` as `(n, k, d)`, and `(d/dt + L) F`."""
         design, (mu, sigma) = self.design, coefficients
-        z, Dz = standardised(design, x), 1 / design.spread.to(x)
+        z, Dz = design.z(x), 1 / design.spread.to(x)
         variance = variances(sigma)
         if design.is_logarithmic:
             Dz = Dz / x
@@ -216,20 +222,36 @@ class Network(nn.Module, KnownGenerator):
         return size * tau, size * kappa / (tau + kappa)
 
 
-class Standardising(Protocol):
-    """What `standardised` reads of a design."""
+def untrained(found: Outline, normals: Normals) -> SmallNetwork:
+    """A small network that equals its base, with random hidden layers.
 
-    @property
-    def is_logarithmic(self) -> bool: ...
-    @property
-    def centre(self) -> Tensor: ...
-    @property
-    def spread(self) -> Tensor: ...
+    For a steady state, the base is shifted to the level that `g` leads to.
+    """
+    (t, x), end, b, scales = found.place, found.end, found.base, found.scales
+    linear, quadratic, nothing = found.forms.linear, found.forms.quadratic, x.new_zeros(0)
+    design = Design(
+        scales.horizon, scales.is_logarithmic, scales.centre, scales.spread, linear, quadratic,
+        found.forms.are_trained, nothing, nothing, found.scale, constants.LAYERS, scales.widths,
+    )  # fmt: skip
 
-
-def standardised(design: Standardising, x: Tensor) -> Tensor:
-    """`z = (x - centre) / spread`, with `log x` under geometric Brownian motion."""
-    return ((x.log() if design.is_logarithmic else x) - design.centre.to(x)) / design.spread.to(x)
+    z = design.z(torch.cat([x, end]))
+    raw = [z @ linear, z.square() @ quadratic]
+    if b is not None:
+        both = torch.cat([t, torch.full_like(t, scales.horizon)]), torch.cat([x, end])
+        raw.append(b.unchecked(*both).expand(len(z))[:, None])
+    features = torch.cat(raw, 1)
+    sizes = features.std(0)
+    factors = torch.where(sizes > 1e-6 * features.mean(0).abs(), 1 / sizes, 0.0)
+    # Many forms together should weigh no more than the few features that are known to matter.
+    factors[: linear.shape[1]] *= min(1, math.sqrt(2 / max(linear.shape[1], 1)))
+    network = SmallNetwork(design._replace(offsets=features.mean(0), factors=factors), b)
+    for W, bias in network.weights(network.theta.data).layers[:-1]:
+        W.copy_(normals(len(W), W.shape[1]) / math.sqrt(len(W)))
+        bias.copy_(normals(1, len(bias))[0] / 4)
+    if scales.horizon == FOREVER:
+        gap = scales.level - (0.0 if b is None else b.unchecked(t, x).median())
+        network.weights(network.theta.data).layers[-1][1][0] = gap / found.scale
+    return network
 
 
 def _form(z: Tensor, matrix: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """Training on labels for `u` and `Du`: of the general network, or of a user's module."""
 
-import functools
 import math
 from collections.abc import Sequence
 
@@ -9,72 +8,65 @@ from torch import Tensor, nn
 
 from bptorch.diagnostics.pilot_paths import PilotPaths
 from bptorch.expressions.calculus import gradient, tracking
-from bptorch.learning import constants, places
+from bptorch.learning import constants, general_network, places
 from bptorch.learning.adjoint import Labelled, Walker
-from bptorch.learning.curvature import principal_directions
-from bptorch.learning.design import Outline
 from bptorch.learning.fitting import Fitting
-from bptorch.learning.general import GeneralNetwork
+from bptorch.learning.general_network import GeneralNetwork
+from bptorch.learning.outline import Outline
+from bptorch.learning.training import Starts
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.noise import Noise, Purpose
 from bptorch.paths.tally import particle_size
 from bptorch.problems.problem import Problem
 
 
-def _untrained(found: Outline, noise: Noise) -> nn.Module:
-    directions = functools.partial(principal_directions, found, normals=noise.normal)
-    return GeneralNetwork(found.scales, found.base, noise.normal, directions)
-
-
-class LabelTraining(Fitting):
-    """A solution over the paths from `starts`."""
-
-    name = "network"
+class GeneralTraining(Fitting):
+    """Trains general networks, or the user's `module`, over the paths from `starts`."""
 
     def __init__(
         self,
         problem: Problem,
         paths: PilotPaths,
-        starts: places.Starts,
+        starts: Starts,
         outlines: Sequence[Outline],
-        module: nn.Module | None = None,
+        module: nn.Module | None,
     ) -> None:
         noise = Noise(paths.seed, (Purpose.LEARNING, 2), paths.query.x)
-        networks = [_untrained(each, noise) for each in outlines] if module is None else [module]
-        super().__init__(problem, paths, networks, outlines[0].origin)
-        self._starts, self._outlines = starts, outlines
+        networks: list[nn.Module]
+        if module is None:
+            networks = [general_network.untrained(each, noise.normal) for each in outlines]
+        else:
+            networks = [module]
+        origin = outlines[0].origin
+        super().__init__(problem, paths, starts, networks, origin, constants.FIRST_STAGE)
+        self._outlines = outlines
         fewest, most = constants.WALK_PATHS
         self._count = int(min(max(constants.WALK_NUMBERS / self.model.dim, fewest), most))
 
-    def next_last_step(self) -> int:
-        """The last step of the next stage."""
-        return constants.STAGE_FACTOR * self.steps or constants.FIRST_STAGE
-
-    @property
-    def patience(self) -> float:
-        """Twice the work of the next stage."""
+    def _work_of_step(self) -> float:
         cost = sum(v.call.cost for v in self.surrogates) * particle_size(self.model.dim)
-        of_step = constants.CALLS_PER_LABEL * cost * self._count * constants.WALK_STEPS
-        return 2 * (self.next_last_step() - self.steps) * (of_step + constants.STEP_OVERHEAD)
+        of_labels = constants.CALLS_PER_LABEL * cost * self._count * constants.WALK_STEPS
+        return of_labels + constants.STEP_OVERHEAD
 
     def _rate(self, done: float) -> float:
         return constants.RATE * max(1 - done, 0.01) / math.sqrt(1 + self.steps / constants.SETTLING)
 
     def _labelled(self, kernel: Kernel, unknown: int, window: float) -> Labelled:
         span = window * float(self.paths.query.time_left.max())
-        start = places.later(kernel, unknown, self._starts(self._count, kernel.noise), span)
+        start = places.later(kernel, unknown, self.starts(self._count, kernel.noise), span)
         walker = Walker(kernel, self.surrogates, unknown, self._outlines[unknown].terminal)
         return walker.labels(start)
 
     def _loss(self, unknown: int, labels: Labelled) -> Tensor:
-        """It grows like the miss and not its square, and is relative where `u` is very steep.
+        """The loss grows like the miss and not its square, and is relative where `u` is steep.
 
         So no wild label can rule, and lead the next paths further astray.
         """
         t, x, u, Du, weight = labels
         outline, dim = self._outlines[unknown], x.shape[1]
         with tracking(x) as (y,):
-            if isinstance(network := self.pupils[unknown * self.is_ours], GeneralNetwork):
+            network = self.pupils[unknown if self.is_ours else 0]
+            if isinstance(network, GeneralNetwork):
                 b = network.base_at(t, y)  # as a line, which is cheaper to differentiate twice
                 b = b.detach() + (gradient(b, y, create_graph=False) * (y - x)).sum(1)
                 v = network.given_base(t, y, b)

@@ -9,16 +9,18 @@ The features `F` are a wide layer of ridges, a small layer above it, squares of 
 The base's factor stays positive, or a steep `g` that holds paths in could drive them out.
 """
 
+import contextlib
 import math
-from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, silu
 
+from bptorch.diffusions.volatility import eigh
+from bptorch.errors import ProblemError
+from bptorch.expressions.calculus import gradient, tracking
 from bptorch.expressions.function import Function, Normals
-from bptorch.learning.network import standardised
+from bptorch.learning.outline import Outline, Scales, standardised
 from bptorch.paths.tally import particle_size
 from bptorch.problems.surrogate import Smooth
 
@@ -26,56 +28,21 @@ RATES = (0.0, 1.0, 3.0, 9.0, 27.0)  # in `tau`. The fast ones resolve a layer at
 FADING = 3.0  # that at which the base fades at first
 RIDGES_PER_DIM, RIDGES, UPPER, SQUARES = 8, (128, 384), 64, 128
 FIRST_SLOPE = 2.0  # of a ridge along a standard normal `z`
-
-
-class Scales(NamedTuple):
-    """All that is fixed before training.
-
-    Attributes:
-        centre, spread: `(d,)`, which standardise `x` or its logarithm.
-        level, size: about the value of the base, and its slope along one coordinate of `z`.
-        widths: of the base's kinks; `None` if there is no base.
-    """
-
-    horizon: float
-    is_logarithmic: bool
-    centre: Tensor
-    spread: Tensor
-    level: float
-    size: float
-    widths: tuple[float, ...] | None
+BLUR = 1e-4  # of a Hessian's size: random, so that equal eigenvalues favour no direction
 
 
 class GeneralNetwork(nn.Module, Smooth):
-    """`v(t, x)` for one unknown. At first it is its base, fading to the level.
+    """`v(t, x)` for one unknown. Its weights are 0 until they are drawn or loaded."""
 
-    `directions` gives so many unit vectors, along which the ridges and the forms start.
-    """
-
-    def __init__(
-        self,
-        design: Scales,
-        base: Function | None,
-        normals: Normals,
-        directions: Callable[[int], Tensor],
-    ) -> None:
+    def __init__(self, design: Scales, base: Function | None) -> None:
         super().__init__()
         self.design, self.base = design, base
         dim, times = len(design.centre), len(RATES)
         ridges, squares = min(max(RIDGES_PER_DIM * dim, RIDGES[0]), RIDGES[1]), min(dim, SQUARES)
         features = ridges + UPPER + squares + 2 * dim + 2
-        slopes = FIRST_SLOPE / math.sqrt(dim) * normals(ridges, dim + times + 1)
-        slopes[:, dim] = normals(ridges, 1)[:, 0]  # the clock of the rate 0 is a constant
-        along = directions(ridges)
-        slopes[:, :dim] = FIRST_SLOPE * normals(ridges, 1).sign() * along
+        shapes = (ridges, dim + times + 1), (UPPER, ridges), (squares, dim), (times, features)
         self.ridges, self.upper, self.forms, self.gates = (
-            nn.Parameter(each, requires_grad=False)
-            for each in (
-                slopes,
-                normals(UPPER, ridges) / math.sqrt(3 * ridges),
-                along[:squares].clone(),
-                slopes.new_zeros(times, features),
-            )
+            nn.Parameter(design.centre.new_zeros(shape), requires_grad=False) for shape in shapes
         )
         products = sum(each.numel() for each in self.parameters())
         self.cost = (features / 3 + products / 250) / particle_size(dim) + (
@@ -98,7 +65,8 @@ class GeneralNetwork(nn.Module, Smooth):
         tau = (1 - t / design.horizon)[:, None]
         clock = torch.exp(tau * -x.new_tensor(RATES))
         omega = clock if self.base is None else torch.cat([tau, 1 - clock[:, 1:]], 1)
-        z, b = standardised(design, x), ((b - design.level) / design.size)[:, None]
+        z = standardised(x, design.centre, design.spread, design.is_logarithmic)
+        b = ((b - design.level) / design.size)[:, None]
 
         tamed_base = torch.asinh(b / math.sqrt(z.shape[1]) / 4)
         ridges = silu(linear(torch.cat([z, clock, tamed_base], 1), self.ridges.to(x)))
@@ -109,3 +77,45 @@ class GeneralNetwork(nn.Module, Smooth):
         total = linear(ridges, G[0]) + linear(upper, G[1]) + linear(others, G[2])
         of_base = torch.exp(omega @ B - FADING * tau) * b
         return design.level + design.size * (of_base[:, 0] + (total * omega).sum(1))
+
+
+def untrained(found: Outline, normals: Normals) -> GeneralNetwork:
+    """A general network that is its base, fading to the level, with random features."""
+    network = GeneralNetwork(found.scales, found.base)
+    dim, (ridges, inputs) = len(found.scales.centre), network.ridges.shape
+    slopes = FIRST_SLOPE / math.sqrt(dim) * normals(ridges, inputs)
+    slopes[:, dim] = normals(ridges, 1)[:, 0]  # the clock of the rate 0 is a constant
+    along = _principal_directions(found, ridges, normals)
+    slopes[:, :dim] = FIRST_SLOPE * normals(ridges, 1).sign() * along
+    network.ridges.data = slopes
+    network.upper.data = normals(UPPER, ridges) / math.sqrt(3 * ridges)
+    network.forms.data = along[: len(network.forms)].clone()
+    return network
+
+
+def _principal_directions(found: Outline, count: int, normals: Normals) -> Tensor:
+    """`(count, d)`: the eigenvectors of `g`'s Hessian at one path's end after another.
+
+    A ridge learns its profile far sooner than its direction. The Hessian of a sum of ridges is a
+    sum of their directions' squares, so its eigenvectors are a good guess. Where they say nothing,
+    they are still as good as random directions.
+    """
+    dim, frames = found.end.shape[1], []
+    for end in found.end[: math.ceil(count / dim)]:
+        H = _hessian(found, end)
+        H = (H / H.norm()).nan_to_num(0.0, 0.0, 0.0) + BLUR / dim * normals(dim, dim)
+        curvatures, directions = eigh(H + H.mT)
+        frames.append(directions.mT[curvatures.abs().argsort(descending=True)])
+    return torch.cat(frames)[:count]
+
+
+def _hessian(found: Outline, end: Tensor) -> Tensor:
+    """The Hessian of `g` at one point, in the network's units; 0 if autograd has none."""
+    scales, dim = found.scales, len(end)
+    H, T = end.new_zeros(dim, dim), end.new_full((dim,), scales.horizon)
+    if found.terminal is not None:
+        with contextlib.suppress(RuntimeError, ProblemError), tracking(end.repeat(dim, 1)) as (x,):
+            Dg = gradient(found.terminal.unchecked(T, x).expand(dim), x, create_graph=True)
+            H = gradient(Dg.diagonal(), x, create_graph=False)
+    units = scales.spread * (end if scales.is_logarithmic else 1)
+    return H * units * units[:, None]

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from bptorch.execution.threads import Threads
 from bptorch.learning import constants
-from bptorch.learning.network import Network
 from bptorch.learning.places import Places, by_size
 from bptorch.learning.residual import Rows, rows_at
+from bptorch.learning.small_network import SmallNetwork
 from bptorch.paths.noise import Noise
 from bptorch.problems.model import Model
 
@@ -25,7 +25,7 @@ class LevenbergMarquardt:
     places they are shortened, which averages it out.
     """
 
-    def __init__(self, model: Model, networks: Sequence[Network]) -> None:
+    def __init__(self, model: Model, networks: Sequence[SmallNetwork]) -> None:
         self.model, self.networks = model, networks
         self.damping = constants.FIRST_DAMPING
         self.length = 1.0
@@ -34,6 +34,7 @@ class LevenbergMarquardt:
         self.piece = int(constants.PLACES_PER_WEIGHT * weights / constants.PIECES / len(networks))
 
     def use(self, found: Sequence[Places], noise: Noise) -> None:
+        """Take the places of a new walk: some to judge steps on, and the rest to train on."""
         thetas = [network.theta.data for network in self.networks]
         every = rows_at(self.model, self.networks, found, slice(0, None), noise)
         sizes = [
@@ -46,6 +47,7 @@ class LevenbergMarquardt:
         self.loss = self._loss(thetas)
 
     def step(self, noise: Noise, threads: Threads) -> float:
+        """Take one step on places that no step has used yet. Return the loss after it."""
         size = self.piece
         pieces = [
             (slice(first, first + size), Noise(noise.seed(), (), self.found[0].x))
