@@ -91,3 +91,19 @@ def test_no_reference_is_made_up(monkeypatch):
 
 def test_a_drift_that_depends_on_time_has_no_reference():
     assert reference(bp.Problem(1, 1, bp.Euler("t * (1 - t)", 1, step=0.01), "0", "x")) is None
+
+
+def test_jumps_have_no_reference():
+    assert reference(bp.Problem(1, 1, bp.Jumps(bp.Brownian(), 2, "x + z"), "0", "cos(x)")) is None
+
+
+@pytest.mark.parametrize(
+    ("diffusion", "exact"),
+    [
+        (bp.GeometricBrownian(0, 0.3), math.exp(0.09)),
+        (bp.OrnsteinUhlenbeck(-2, 1, 1), 1 + math.expm1(4) / 4),
+    ],
+)
+def test_the_grid_follows_paths_that_spread_ever_faster(diffusion, exact):
+    problem = bp.Problem(1, 1, diffusion, "0", "x^2", x0=1)
+    assert reference(problem) == pytest.approx(exact, rel=2e-5)
