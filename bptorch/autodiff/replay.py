@@ -2,10 +2,15 @@
 
 So the memory of a derivative does not grow with the number of trees. The same idea is known in
 rendering as path replay backpropagation (Vicini, Speierer and Jakob).
+
+A *contrast* gives half of a batch's groups the sign -1. Its derivative has the mean 0, and the same
+variance as the batch's own. A few of them on the first batch show roughly how much of the result is
+noise, at little cost.
 """
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,10 +18,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from bptorch.autodiff.differences import require_agreement
-from bptorch.autodiff.noise import Spread, contrasts
-from bptorch.autodiff.parameters import find_parameters, require_unbiased
-from bptorch.errors import ProblemError
+from bptorch.autodiff.parameters import find_parameters
+from bptorch.autodiff.refusals import require_unbiased
+from bptorch.errors import ProblemError, ReliabilityWarning
 from bptorch.execution.job import Job
 from bptorch.execution.preparation import Preparation, is_small_call
 from bptorch.execution.schedule import Piece
@@ -25,6 +29,9 @@ from bptorch.expressions.calculus import gradients
 from bptorch.settings import TorchMode, full_precision, widest_dtype
 from bptorch.statistics.estimate import Estimate
 from bptorch.statistics.goal import Goal
+
+CONTRASTS = 3
+MOSTLY = 0.5  # of a derivative's size: the standard error from which it is mostly noise
 
 # From the cotangents of `u` `(points, unknowns)` and of `Du` to those of the inputs.
 Pullback = Callable[[Tensor | None, Tensor | None], Sequence[Tensor]]
@@ -127,21 +134,22 @@ class Backward:
             )
         self._require_unchanged()
         with full_precision(device):
-            require_unbiased(self.prepared, of_Du is not None)
-            require_agreement(self.prepared, self.inputs.parameters, trees)
+            require_unbiased(self.prepared, self.inputs.parameters, trees, of_Du is not None)
 
         wide = widest_dtype(device)
         sums = [torch.zeros_like(tensor, dtype=wide) for tensor in self.inputs.parameters]
-        noise = Spread(len(sums))
+        variance, trees_with_contrasts = 0.0, 0
         batch = min(plan.batch, plan.batch_with_graph, plan.strategy.trees_with_graph(job.points.x))
         schedule = dataclasses.replace(job.schedule, capacity=int(batch))
         rounds = schedule.rounds(plan.group_size, trees, self.goal.is_open_ended)
-        of_batch = functools.partial(self._of_batch, job, trees, of_u, of_Du)
+        of_batch = functools.partial(self._of_batch, trees, of_u, of_Du)
         with Threads(
             self._backward_workers, device, is_small_call(self.goal, job.points)
         ) as threads:
-            for piece, (parts, of_contrasts) in threads.map(of_batch, schedule.batches(rounds)):
-                noise.add(piece.trees * (piece.stop - piece.start), of_contrasts)
+            for piece, (parts, of_piece) in threads.map(of_batch, schedule.batches(rounds)):
+                if of_piece is not None:
+                    variance += of_piece
+                    trees_with_contrasts += piece.trees * (piece.stop - piece.start)
                 for total, part in zip(sums, parts, strict=True):
                     total += part
         if not all(total.isfinite().all() for total in sums):
@@ -149,17 +157,20 @@ class Backward:
                 "A derivative is NaN or infinite. Look for sqrt, log or a division at 0 in the "
                 "problem's functions, also in the unused branch of a where."
             )
-        noise.warn_if_large(sums)
+        _warn_if_noisy(sums, variance * trees * len(job.points) / max(trees_with_contrasts, 1))
         return [total.to(p.dtype) for total, p in zip(sums, self.inputs.parameters, strict=True)]
 
     def _of_batch(
-        self, job: Job, trees: int, of_u: Tensor | None, of_Du: Tensor | None, piece: Piece
-    ) -> tuple[Sequence[Tensor], list[Sequence[Tensor]]]:
-        """The derivatives of the batch's share of `of_u . u + of_Du . Du`, and of its contrasts."""
+        self, trees: int, of_u: Tensor | None, of_Du: Tensor | None, piece: Piece
+    ) -> tuple[Sequence[Tensor], float | None]:
+        """The derivatives of the batch's share of `of_u . u + of_Du . Du`.
+
+        The first batch of each point also gives their variance, summed over all their entries.
+        """
         rows, parameters = slice(piece.start, piece.stop), self.inputs.parameters
-        points = job.points[rows]
+        points = self.job.points[rows]
         with torch.enable_grad():
-            u, Du = job.means(piece)
+            u, Du = self.job.means(piece)
             groups = torch.zeros_like(u[..., 0])
             if of_u is not None:
                 u = u + self.prepared.surrogate_value(points)[:, None]
@@ -168,9 +179,35 @@ class Backward:
                 Du = Du + self.prepared.surrogate_gradient(points)[:, None]
                 groups = groups + (of_Du[rows, None] * Du).sum((2, 3))
             groups = groups * (piece.group / trees)
-            signs = contrasts(groups) if piece.key[0] == piece.key[2] == 0 else []
-            of_contrasts = [gradients(groups * each, parameters, False) for each in signs]
-        return gradients(groups, parameters, False), of_contrasts
+            is_first = piece.key[0] == piece.key[2] == 0
+            variance = _variance(groups, parameters) if is_first else None
+        return gradients(groups, parameters, False), variance
+
+
+def _variance(groups: Tensor, parameters: Sequence[Tensor]) -> float | None:
+    """That of the derivative of the sum of `(points, groups)`; `None` if there is one group."""
+    count, squares = groups.shape[1], []
+    k = torch.arange(count, device=groups.device)
+    for period in (2**bit for bit in range(CONTRASTS) if 2 ** (bit + 1) <= count):
+        is_balanced = k < count - count % (2 * period)  # the last few groups may have no opposite
+        signs = ((1 - 2 * (k // period % 2)) * is_balanced).to(groups)
+        squares.append(_squared_norm(gradients(groups * signs, parameters, False)))
+    return sum(squares) / len(squares) if squares else None
+
+
+def _squared_norm(tensors: Sequence[Tensor]) -> float:
+    return sum(float(each.square().sum()) for each in tensors)
+
+
+def _warn_if_noisy(derivatives: Sequence[Tensor], variance: float) -> None:
+    """The noise is compared with all the derivatives together, since one alone may well be 0."""
+    if variance > MOSTLY**2 * _squared_norm(derivatives):
+        warnings.warn(
+            "The derivative of this backward pass is mostly noise. Use more trees, or name the "
+            "param in derivatives=, which gives an error bar.",
+            ReliabilityWarning,
+            stacklevel=2,
+        )
 
 
 def _through_x(

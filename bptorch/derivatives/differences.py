@@ -27,7 +27,7 @@ Sampler = Callable[[Batch], Samples]
 
 
 class _Sums(NamedTuple):
-    """Over the nodes of a line, with a last axis for the channels.
+    """The weighted sums over the nodes of a line, with a last axis for the channels.
 
     Attributes:
         estimate: `(points, groups, rows, channels)`, with the rows of `Samples.rows`.
@@ -69,10 +69,12 @@ class Differences:
     def sample(
         self, sampler: Sampler, batches: Sequence[Batch], rows: slice
     ) -> list[list[Columns]]:
-        """For each unknown's batch at these of the call's points."""
+        """The columns of each unknown's batch at these `rows` of the points, as one piece."""
         bump: Literal["param", "point"] = "param" if self.is_of_param else "point"
-        options = {"gradient": self.of_gradient, "bump": bump}
-        batches = [dataclasses.replace(each.at_rate(self.rate), **options) for each in batches]  # type: ignore[arg-type]
+        batches = [
+            dataclasses.replace(each.at_rate(self.rate), gradient=self.of_gradient, bump=bump)
+            for each in batches
+        ]
         seeds, tapes = [each.noise.seed() for each in batches], [Tape() for _ in batches]
 
         def at(node: Node) -> list[Samples]:
@@ -94,7 +96,10 @@ class Differences:
             ):
                 if node is None:
                     continue
-                samples = at(node) if offset.any() else (unbumped := unbumped or at(node))
+                if offset.any():
+                    samples = at(node)
+                else:
+                    samples = unbumped = unbumped or at(node)
                 terms.append([self._weighted(each, weight, change) for each in samples])
             of_lines.append([_total(each) for each in zip(*terms, strict=True)])
 

@@ -53,7 +53,7 @@ class Line(NamedTuple):
 
 @dataclass(frozen=True)
 class Lines:
-    """Makes those of one run. Each bump is this `share` of its scale."""
+    """Makes the lines of one run. Each bump is this `share` of its scale."""
 
     request: Request
     paths: PilotPaths
@@ -64,8 +64,8 @@ class Lines:
         return self.paths.query
 
     def of(self, name: str, order: int = 1) -> list[Line]:
-        """For each entry of a derivative; of second `order`, also for each pair of coordinates."""
-        count = self.paths.model.dim if name == HESSIAN else int(np.prod(self.request.shape(name)))
+        """A line for each entry of a derivative; at `order` 2, also for each pair of axes."""
+        count = self.paths.model.dim if name == HESSIAN else self.request.entries(name)
         if (count * (count + 1) // 2 if order == 2 else count) > MOST_LINES:
             raise ProblemError(
                 f"The derivative in {name} would need over {MOST_LINES:,} differences here, since "
@@ -188,14 +188,14 @@ class Lines:
         if request.follows_x0:
             new, old = (default_point(each.each[0], x).detach() for each in (request, self.request))
             x = x + (new - old)
-        return Node(self.model_of(request), Points(self._points.time_left, x))
+        return Node(self.bumped_model(request), Points(self._points.time_left, x))
 
-    def model_of(self, request: Request) -> Model:
-        """That of a bumped request, as the run would sample it."""
+    def bumped_model(self, request: Request) -> Model:
+        """The model of a bumped request, as the run would sample it."""
         return self._like_own(model_of(request.problem), 1.0)
 
     def _like_own(self, model: Model, stretch: float) -> Model:
-        """With the run's steps, stretched by this factor, and with its surrogates."""
+        """The model with the run's surrogates, and its steps stretched by this factor."""
         model, own = self._moving_alike(model, stretch), self.paths.model
         if not isinstance(own, DefectModel):
             return model
@@ -220,7 +220,7 @@ class Lines:
 
 
 def _like(equation: Equation, own: Equation, stretch: float) -> Equation:
-    """With all that a run has settled about the moves of its own equation."""
+    """A bumped equation, with all that the run has settled about the moves of its `own`."""
     flags = {name: getattr(own.diffusion, name) for name in ("is_degenerate", "keeps_first_order")}
     steps = own.steps._replace(longest=own.steps.longest * stretch)
     result = equation.with_moves(equation.diffusion.copy_with(**flags), steps)

@@ -8,7 +8,6 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -43,11 +42,11 @@ class Pathwise:
 
     @classmethod
     def of(cls, name: str, lines: Lines, plan: Plan) -> "Pathwise":
-        """For a run with this plan."""
+        """The estimator of the derivative in a param, for a run with this plan."""
         points = lines.paths.query
         leaf = leaf_for(lines.request.shape(name), points.x)
         with torch.inference_mode(False), torch.enable_grad():
-            model = lines.model_of(lines.request.bumped(name, leaf))
+            model = lines.bumped_model(lines.request.bumped(name, leaf))
         return cls(model, leaf, plan, len(points))
 
     def sample(
@@ -76,16 +75,12 @@ class Pathwise:
                 slopes = [
                     gradient(each[..., 0].mean(), self.leaf, False) for each in samples.each_row()
                 ]
-                found.append(
-                    torch.stack(slopes).flatten(1)
-                    if self.leaf.dim()
-                    else torch.stack(slopes)[:, None]
-                )
+                found.append(torch.stack(slopes).reshape(len(slopes), -1))
                 batch.kernel.tally.add(kernel.tally)
         estimate = torch.stack(found)[:, None]
         return Columns.of(samples, estimate, 0 * estimate[:, :, 0], batch.groups * batch.group)
 
     def gains(self) -> tuple[Tensor, Tensor]:
         """As for `Differences`. Nothing is subtracted here."""
-        zeros = self.leaf.new_zeros(self.points, int(np.prod(self.leaf.shape)))
+        zeros = self.leaf.new_zeros(self.points, self.leaf.numel())
         return zeros, zeros

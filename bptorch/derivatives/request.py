@@ -46,7 +46,7 @@ class Request:
     def of(
         cls, problem: Problem, given: Any, gradient: Any, vary: variants.Vary | None, at_x0: bool
     ) -> "Request":
-        """Checked. `gradient=True` is the name "x"."""
+        """The request of a call, checked. `gradient=True` stands for the name "x"."""
         if gradient not in (True, False):
             raise ProblemError(f"gradient must be True or False, not {brief(gradient)}.")
         names = _names(problem, given)
@@ -57,7 +57,7 @@ class Request:
             variants.require_one_x0(each)
         request = cls(names, tuple(each), vary, at_x0)
         for name in request.sampled:
-            if (entries := int(np.prod(request.shape(name)))) > MOST_ENTRIES:
+            if (entries := request.entries(name)) > MOST_ENTRIES:
                 raise ProblemError(
                     f"The derivative in {name} has {entries:,} entries, and the limit is "
                     f"{MOST_ENTRIES:,}. For a param, use backward()."
@@ -68,7 +68,7 @@ class Request:
 
     @property
     def params(self) -> list[str]:
-        """Those among the names."""
+        """The names that are params of the problem."""
         return [name for name in self.names if name not in (GRADIENT, HESSIAN, TIME)]
 
     @property
@@ -80,32 +80,36 @@ class Request:
         """About how many estimates a sampled derivative is made of."""
         if name in self.along_path:
             return NODES
-        return (NODES - 1) * (self.each[0].dim if name == HESSIAN else math.prod(self.shape(name)))
+        return (NODES - 1) * (self.each[0].dim if name == HESSIAN else self.entries(name))
 
     @property
     def estimates(self) -> int:
-        """Those of all, with the value's own."""
+        """About how many estimates the call makes in all, with that of the value."""
         return 1 + sum(map(self.nodes, self.sampled))
 
     def shape(self, name: str) -> tuple[int, ...]:
-        """Of one derivative, for one point and unknown."""
+        """The shape of one derivative, for one point and unknown."""
         dim = self.each[0].dim
         shapes = {GRADIENT: (dim,), HESSIAN: (dim, dim), TIME: ()}
         return shapes[name] if name in shapes else self.values(name)[0].shape
 
+    def entries(self, name: str) -> int:
+        """The number of entries in that shape."""
+        return math.prod(self.shape(name))
+
     def values(self, name: str) -> list[np.ndarray]:
-        """Of a param, for each variant."""
+        """The value of a param in each variant."""
         if name not in self._values:
             self._values[name] = [fixed_param(problem, name) for problem in self.each]
         return self._values[name]
 
     @property
     def problem(self) -> Problem:
-        """That of the call, with the variants as one system."""
+        """The problem of the call, with the variants as one system."""
         return variants.as_system([*self.each], self.vary) if self.vary else self.each[0]
 
     def bumped(self, name: str, change: np.ndarray | Tensor) -> "Request":
-        """With this added to a param. A tensor stays one, so that autograd can follow it."""
+        """The request with `change` added to a param. Autograd can follow a tensor through it."""
         values: list[Any] = [
             change.new_tensor(v) + change if isinstance(change, Tensor) else v + change
             for v in self.values(name)
@@ -114,7 +118,10 @@ class Request:
         return dataclasses.replace(self, each=tuple(each))
 
     def probed(self, name: str, direction: np.ndarray) -> tuple["Request", float]:
-        """Bumped a little along this direction, or against it if it must; and by how much."""
+        """The request with a param bumped a little, and the size of that bump.
+
+        The bump is along `direction`, or against it if the param cannot move that way.
+        """
         size = PROBE * (float(np.abs(self.values(name)[0] * direction).max()) or 1.0)
         try:
             return self.bumped(name, size * direction), size
@@ -128,7 +135,7 @@ class Request:
 
     def _with_all_its_terms(self, name: str) -> "Request":
         """At a value such as 0 a param may remove a term, which its neighbours then would have."""
-        direction = 1 + np.arange(np.prod(self.shape(name))).reshape(self.shape(name)) * PROBE
+        direction = 1 + np.arange(self.entries(name)).reshape(self.shape(name)) * PROBE
         other, size = self.probed(name, direction)
         if all(_content(a) == _content(b) for a, b in zip(self.each, other.each, strict=True)):
             raise ProblemError(
@@ -161,7 +168,7 @@ def _names(problem: Problem, given: Any) -> tuple[str, ...]:
 
 
 def _form(model: Model) -> Hashable:
-    """What a tuning depends on."""
+    """The structure of the equations, which is all that a tuning depends on."""
     return tuple(
         (tuple(term.children for term in e.terms), bool(e.nonpolynomial), len(e.jumps), not e.dates)
         for e in model.merged.equations

@@ -26,9 +26,14 @@ SHORTEST_SHARE = 1 / 16
 OWN_SIZE, NEXT_TO_NOTHING = 2.0, 2.0**-8
 
 
+def _time_left(model: Model, points: Points) -> Tensor:
+    """The time left at each point. One at `T` counts as a little earlier."""
+    return points.time_left.where(points.time_left > 0, SHORTEST_SHARE * model.horizon)
+
+
 def in_time(model: Model, points: Points) -> Tensor:
     """`(points,)`: the time to the next date, or to `T`."""
-    r = points.time_left.where(points.time_left > 0, SHORTEST_SHARE * model.horizon)
+    r = _time_left(model, points)
     scale = r
     for dates in (each.dates for each in model.equations if each.dates):
         later = torch.cat([dates.time_left(r), r.new_zeros(1)])[dates.up_to(r)]
@@ -39,7 +44,7 @@ def in_time(model: Model, points: Points) -> Tensor:
 def in_space(paths: PilotPaths) -> Tensor:
     """`(points, d)`: how far each coordinate spreads in that time."""
     points, model, kernel = paths.query, paths.model, paths.another_kernel()
-    r = points.time_left.where(points.time_left > 0, SHORTEST_SHARE * model.horizon)
+    r = _time_left(model, points)
     rows, spreads = max(CHUNK // (PATHS * model.dim), 1), []
     for first in range(0, len(points), rows):
         start = Points(r, points.x)[first : first + rows].repeat(PATHS)

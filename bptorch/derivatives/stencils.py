@@ -33,13 +33,13 @@ class Stencil(NamedTuple):
 
     @classmethod
     def of(cls, h: Tensor, side: Tensor, order: int) -> "Stencil":
-        """For the derivative of this order. `side` is 0 for a central one, and else 1 or -1."""
+        """The stencil for a derivative of this order. `side` is 0 if central, and else 1 or -1."""
         fine, coarse = h.new_tensor(_WEIGHTS[order])[side.abs().long()].unbind(1)
         step = (h * side.where(side != 0, 1.0))[:, None]
         return cls(offsets(h, side), fine / step**order, (fine - coarse) / step**order)
 
 
 def offsets(h: Tensor, side: Tensor) -> Tensor:
-    """`(points, NODES)`."""
+    """The offset of each node from its point, as `(points, NODES)`."""
     k = torch.arange(NODES, dtype=h.dtype, device=h.device)
     return h[:, None] * torch.where(side[:, None] == 0, k - NODES // 2, side[:, None] * k)

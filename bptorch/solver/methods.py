@@ -8,8 +8,7 @@ import numpy as np
 import torch
 
 from bptorch import halting
-from bptorch.autodiff.differences import require_agreement
-from bptorch.autodiff.parameters import require_unbiased
+from bptorch.autodiff.refusals import require_unbiased
 from bptorch.derivatives.pathwise import FEW_ENTRIES, leaf_for
 from bptorch.derivatives.request import GRADIENT, Request
 from bptorch.errors import ProblemError
@@ -64,8 +63,7 @@ def _is_pathwise(request: Request, name: str, prepared: Preparation, surrogate: 
                 return False
             with torch.no_grad():
                 own = prepare(problem, prepared.points, False, surrogate, prepared.seed)
-            require_unbiased(own, of_gradient=False)
-            require_agreement(own, [leaf], DEFAULT_TREES)
+            require_unbiased(own, [leaf], DEFAULT_TREES, of_gradient=False)
     except ProblemError:
         return False
     return True
