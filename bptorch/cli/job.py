@@ -1,75 +1,60 @@
-"""One Hydra job."""
+"""One job of the command line: what it was asked, and the files that it leaves."""
 
 import dataclasses
-import sys
-import traceback
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from bptorch.cli import arguments, building, outputs
 from bptorch.cli.schema import Study
-from bptorch.cli.solving import solve
-from bptorch.errors import BptorchError
 
 
-def run_job(settings: DictConfig) -> None:
-    """Run the job in its folder. In a sweep, a failure is recorded there and the others go on."""
-    hydra = HydraConfig.get()
-    folder = Path(hydra.runtime.output_dir)
-    overrides: dict[str, str] = {}
-    for override in hydra.overrides.task:
-        key, _, value = override.partition("=")
-        overrides |= arguments.as_typed({key.lstrip("+"): value.strip("'")})
-    with outputs.claimed(folder, resuming=settings.checkpoint is not None):
-        try:
-            _run(settings, overrides, folder)
-        except Exception as error:
-            if hydra.mode != RunMode.MULTIRUN:
-                if isinstance(error, BptorchError):  # past Hydra, which would add lines of its own
-                    sys.exit(f"error: {error}")
-                raise
-            if isinstance(error, BptorchError):
-                message = str(error)
-            else:
-                message = f"{type(error).__name__}: {error}"
-                traceback.print_exc()
-            print(f"error in job {hydra.job.num}: {message}", file=sys.stderr)
-            outputs.write_json(folder / outputs.FAILURE, {"error": message, "overrides": overrides})
+@dataclass(frozen=True)
+class Job:
+    """A single run, or one of a sweep.
 
+    Attributes:
+        config: every key of `schema.Config`, resolved. Its `study` is `None` if there is none.
+        overrides: those that were typed, by their keys.
+        data: the problem, with those overrides.
+        folder: where its files go.
+    """
 
-def _run(settings: DictConfig, overrides: dict[str, str], folder: Path) -> None:
-    config: Any = OmegaConf.to_container(settings, resolve=True)
-    config["problem"] = arguments.as_typed(config["problem"])
-    if config["study"] == dataclasses.asdict(Study()):
-        config["study"] = None
-    # With hydra.job.chdir=true the job runs in its own folder. A checkpoint then stays there.
-    launched_from = Path(HydraConfig.get().runtime.cwd)
-    for key in ("file", "points", "surrogate"):
-        if isinstance(config[key], str) and launched_from != Path.cwd():
-            path = launched_from / Path(config[key]).expanduser()
-            config[key] = str(path) if path.exists() else config[key]
-    outputs.figure_formats(config)  # a misspelt one is refused before the run
-    data = building.data_of_job(config, overrides)
+    config: Mapping[str, Any]
+    overrides: Mapping[str, str]
+    data: Mapping[str, Any]
+    folder: Path
 
-    def save(found: dict[str, Any]) -> None:
-        outputs.write_json(
-            folder / outputs.RESULT,
-            {**found, "config": {**config, "problem": data}, "overrides": overrides},
-        )
-        print(f"saved in {folder}", flush=True)
+    @classmethod
+    def of(cls, settings: DictConfig, overrides: Mapping[str, str], folder: Path) -> "Job":
+        """The job that Hydra has composed."""
+        config: Any = OmegaConf.to_container(settings, resolve=True)
+        config["problem"] = arguments.as_typed(config["problem"])
+        if config["study"] == dataclasses.asdict(Study()):
+            config["study"] = None
+        # With hydra.job.chdir=true the job runs in its own folder. A checkpoint then stays there.
+        launched_from = Path(HydraConfig.get().runtime.cwd)
+        for key in ("file", "points", "surrogate"):
+            if isinstance(config[key], str) and launched_from != Path.cwd():
+                path = launched_from / Path(config[key]).expanduser()
+                config[key] = str(path) if path.exists() else config[key]
+        outputs.figure_formats(config)  # a misspelt one is refused before the run
+        return cls(config, overrides, building.data_of_job(config, overrides), folder)
 
-    if config["study"] is None:
-        solve(config, data, folder, save)
-    elif config["study"]["kind"] == "suite":
-        from bptorch.cli.suite import run_suite
+    def save(self, found: Mapping[str, Any]) -> None:
+        """Write the result, with all that was asked."""
+        asked = {"config": {**self.config, "problem": self.data}, "overrides": self.overrides}
+        outputs.write_json(self.folder / outputs.RESULT, {**found, **asked})
+        print(f"saved in {self.folder}", flush=True)
 
-        run_suite(config, folder, save)
-    else:
-        # matplotlib is slow to import, and most jobs draw nothing.
-        from bptorch.cli.studying import run_study
+    def write_table(self, rows: Sequence[Mapping[str, Any]]) -> None:
+        """Write the job's table."""
+        outputs.write_csv(self.folder / outputs.TABLE, rows)
 
-        run_study(config, data, overrides, folder, save)
+    def write_figure(self, figure: Any) -> None:
+        """Write the job's figure."""
+        outputs.write_figure(figure, self.folder, self.config)

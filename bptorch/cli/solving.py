@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +10,11 @@ import numpy as np
 import torch
 
 from bptorch.cli import building, executors, outputs
+from bptorch.cli.job import Job
 from bptorch.errors import ProblemError, ReliabilityWarning
 from bptorch.files.point_files import read_points
 from bptorch.learning.solution import Solution
-from bptorch.problems.points import placement, query
+from bptorch.problems.points import Query, placement, query
 from bptorch.problems.problem import Problem, exact_solution, model_of
 from bptorch.solver.estimator import estimate
 from bptorch.solver.results import Interrupted
@@ -39,63 +40,63 @@ _PASSED_ON = (
 )
 
 
-def solve(
-    config: Mapping[str, Any],
-    data: Mapping[str, Any],
-    folder: Path,
-    save: Callable[[dict[str, Any]], None],
-) -> None:
+def solve(job: Job) -> None:
     """Run the job. After Ctrl-C, report the estimate so far before passing the interrupt on."""
+    config = job.config
     if config["runs"] is not None or config["scale"] != "quick":
         raise ProblemError(
             "runs= and scale= belong to a study, such as +experiment=d20_cos. Use trees= here."
         )
-    problem = building.problem(data)
+    problem = building.problem(job.data)
     strategy = building.strategy(config["strategy"])
     x, t = _where(config, problem)
-    points, _, shape = query(problem, x, t, placement(None, "cpu", torch.float64))
+    asked = query(problem, x, t, placement(None, "cpu", torch.float64))
     options = {key: config[key] for key in _PASSED_ON}
     options["surrogate"] = building.surrogate(config["surrogate"], problem)
-
-    def report(result: Estimate, network: Solution | None, interrupted: bool) -> None:
-        # With the points as they were given, and not as the run's dtype rounds them.
-        times = (model_of(problem).horizon - points.time_left).view(shape).round(decimals=15)
-        assert result.x is not None and result.t is not None
-        given = points.x.view(*shape, -1).expand(result.x.shape)
-        result = dataclasses.replace(result, x=given, t=times.expand(result.t.shape))
-        print(result)
-        try:
-            exact_solution(problem, times.flatten(), points.x)
-        except ProblemError as error:  # the estimate is worth keeping all the same
-            print(f"warning: {error}")
-        found = result.to_dict() | {"interrupted": interrupted}
-        if network is not None:
-            found["surrogate"] = outputs.SURROGATE
-            network.save(folder / outputs.SURROGATE)
-            print(f"to use the network again: surrogate={folder / outputs.SURROGATE}")
-        save(found)
-        if len(points) > 1 or result.vary:
-            columns = Table.of(result).columns()
-            rows = zip(*columns.values(), strict=True)
-            outputs.write_csv(
-                folder / outputs.TABLE, [dict(zip(columns, row, strict=True)) for row in rows]
-            )
-            outputs.write_figure(plot(result), folder, config)
-        elif found["exact"] is not None:
-            print("exact:", ", ".join(f"{value:.7g}" for value in np.ravel(found["exact"])))
 
     with executors.executor(config) as executor, warnings.catch_warnings(), torch.no_grad():
         warnings.simplefilter("ignore", ReliabilityWarning)  # printed with the result
         try:
             result = estimate(problem, x, t, strategy=strategy, executor=executor, **options)
         except Interrupted as interrupt:
-            report(
-                interrupt.estimate,
-                interrupt.estimate.surrogate or interrupt.solution,
-                interrupted=True,
-            )
+            network = interrupt.estimate.surrogate or interrupt.solution
+            _report(job, problem, asked, interrupt.estimate, network, interrupted=True)
             raise
-        report(result, result.surrogate, interrupted=False)
+        _report(job, problem, asked, result, result.surrogate, interrupted=False)
+
+
+def _report(
+    job: Job,
+    problem: Problem,
+    asked: Query,
+    result: Estimate,
+    network: Solution | None,
+    interrupted: bool,
+) -> None:
+    """Print and save a result, at the points as they were `asked` and not as its dtype has them."""
+    points, _, shape = asked
+    times = (model_of(problem).horizon - points.time_left).view(shape).round(decimals=15)
+    assert result.x is not None and result.t is not None
+    given = points.x.view(*shape, -1).expand(result.x.shape)
+    result = dataclasses.replace(result, x=given, t=times.expand(result.t.shape))
+    print(result)
+    try:
+        exact_solution(problem, times.flatten(), points.x)
+    except ProblemError as error:  # the estimate is worth keeping all the same
+        print(f"warning: {error}")
+    found = result.to_dict() | {"interrupted": interrupted}
+    if network is not None:
+        found["surrogate"] = outputs.SURROGATE
+        network.save(job.folder / outputs.SURROGATE)
+        print(f"to use the network again: surrogate={job.folder / outputs.SURROGATE}")
+    job.save(found)
+    if len(points) > 1 or result.vary:
+        columns = Table.of(result).columns()
+        rows = zip(*columns.values(), strict=True)
+        job.write_table([dict(zip(columns, row, strict=True)) for row in rows])
+        job.write_figure(plot(result))
+    elif found["exact"] is not None:
+        print("exact:", ", ".join(f"{value:.7g}" for value in np.ravel(found["exact"])))
 
 
 def _where(config: Mapping[str, Any], problem: Problem) -> tuple[Any, Any]:

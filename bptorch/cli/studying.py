@@ -2,11 +2,11 @@
 
 import dataclasses
 import re
-from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bptorch.cli import building, executors, outputs, terminal
+from bptorch.cli.job import Job
 from bptorch.errors import ProblemError, unknown_name, whole_number
 from bptorch.execution.preparation import checked_seed
 from bptorch.files.problem_files import CONF
@@ -39,53 +39,39 @@ _NOT_FOR_STUDIES = (
 )
 
 
-def run_study(
-    config: Mapping[str, Any],
-    data: Mapping[str, Any],
-    overrides: Mapping[str, str],
-    folder: Path,
-    save: Callable[[dict[str, Any]], None],
-) -> None:
+def run_study(job: Job) -> None:
     """Run every case, then print and save. The saved `value` pools the runs of the first case."""
-    plan = {**config["study"], "title": _title(config["study"]["title"], overrides)}
-    plan["figure"] = config["figure"]
-    is_ours = _is_shipped(config["study"]["title"])  # a user's text stays text
-    plan["heading"] = typeset(plan["title"]) if is_ours else plan["title"]
-    seed = checked_seed(config["seed"])
-    _check(config)
-    print(plan["title"], flush=True)
-    if plan["kind"] == "tree":
-        segments = sample_tree(building.problem(data), seed)
-        outputs.write_figure(figures.tree(segments, plan["heading"]), folder, config)
+    title, seed = _title(job), checked_seed(job.config["seed"])
+    _check(job.config)
+    print(title, flush=True)
+    if job.config["study"]["kind"] == "tree":
+        lives = sample_tree(building.problem(job.data), seed)
+        job.write_figure(figures.tree(lives, _heading(job)))
         empty = dict.fromkeys(("value", "stderr", "reliable", "seconds"))
-        save(empty | {"trees": 1, "particles": len(segments), "seed": seed, "title": plan["title"]})
+        job.save(empty | {"trees": 1, "particles": len(lives), "seed": seed, "title": title})
         return
     by_name: dict[str, Curve] = {}
     try:
-        _run_cases(config, data, seed, by_name)
+        _run_cases(job.config, job.data, seed, by_name)
     except KeyboardInterrupt:
         if by_name:
-            _report(
-                plan,
-                by_name,
-                folder,
-                lambda found: save(found | {"seed": seed, "interrupted": True}),
-            )
+            _report(job, by_name, seed, interrupted=True)
         raise
-    _report(plan, by_name, folder, lambda found: save(found | {"seed": seed, "interrupted": False}))
+    _report(job, by_name, seed, interrupted=False)
 
 
-def _is_shipped(title: str) -> bool:
-    """Whether a shipped experiment has this title."""
-    line = re.compile(rf"(?m)^ *title: '?{re.escape(title)}'?$")
+def _heading(job: Job) -> str:
+    """The figure's title. That of a shipped experiment is typeset, and a user's stays text."""
+    line = re.compile(rf"(?m)^ *title: '?{re.escape(job.config['study']['title'])}'?$")
     files = (CONF / "experiment").glob("*.yaml")
-    return any(line.search(file.read_text(encoding="utf-8")) for file in files)
+    is_shipped = any(line.search(file.read_text(encoding="utf-8")) for file in files)
+    return typeset(_title(job)) if is_shipped else _title(job)
 
 
-def _title(title: str, overrides: Mapping[str, str]) -> str:
+def _title(job: Job) -> str:
     """The title, with the changes to the problem that were typed."""
-    changes = []
-    for key, value in overrides.items():
+    title, changes = job.config["study"]["title"], []
+    for key, value in job.overrides.items():
         if key.startswith("problem."):
             name = key.removeprefix("problem.").removeprefix("params.")
             name = {"dim": "d", "horizon": "T"}.get(name, name)
@@ -99,21 +85,17 @@ def _title(title: str, overrides: Mapping[str, str]) -> str:
     return f"{title} (with {', '.join(changes)})".lstrip() if changes else title
 
 
-def _report(
-    plan: Mapping[str, Any],
-    by_name: Mapping[str, Curve],
-    folder: Path,
-    save: Callable[[dict[str, Any]], None],
-) -> None:
-    curves = list(by_name.values())
+def _report(job: Job, by_name: Mapping[str, Curve], seed: int, interrupted: bool) -> None:
+    plan, curves = job.config["study"], list(by_name.values())
     summaries = [_summary(curve, by_name.get(plan["unit"])) for curve in curves]
-    save(_headline(curves) | {"title": plan["title"], "cases": summaries})
+    found = {"title": _title(job), "cases": summaries, "seed": seed, "interrupted": interrupted}
+    job.save(_headline(curves) | found)
     if plan["kind"] == "table":
-        outputs.write_csv(folder / outputs.TABLE, summaries)
+        job.write_table(summaries)
         print(terminal.text_table(summaries))
     else:
-        outputs.write_csv(folder / outputs.TABLE, _level_rows(curves))
-        outputs.write_figure(figures.convergence(curves, plan["heading"]), folder, plan)
+        job.write_table(_rows_by_size(curves))
+        job.write_figure(figures.convergence(curves, _heading(job)))
 
 
 def _check(config: Mapping[str, Any]) -> None:
@@ -210,20 +192,16 @@ def _expected_particles(case: Case) -> float | None:
 
 def _summary(curve: Curve, unit: Curve | None) -> dict[str, Any]:
     """A case's row of the table. Its time is also given relative to that of `unit`."""
-
-    def seconds(of: Curve) -> float:
-        return sum(level.seconds for level in of.levels)
-
     value, stderr = curve.pooled
-    last = curve.levels[-1]
+    last = curve.by_size[-1]
     figures_of_merit = {
         "slope": curve.slope,
         "tail_index": last.tail_index,
         "tree_variance": last.deviation**2 * last.trees,
-        "particles_per_tree": sum(level.particles for level in curve.levels) / curve.trees,
+        "particles_per_tree": sum(runs.particles for runs in curve.by_size) / curve.trees,
         "m(T)": _expected_particles(curve.case),
-        "seconds": seconds(curve),
-        "relative_time": seconds(curve) / seconds(unit) if unit else None,
+        "seconds": curve.seconds,
+        "relative_time": curve.seconds / unit.seconds if unit else None,
     }
     return {
         "case": curve.case.label,
@@ -248,14 +226,14 @@ def _headline(curves: list[Curve]) -> dict[str, Any]:
         "reliable": first.reliable,
         "exact": first.reference,
         "trees": first.trees,
-        "seconds": sum(level.seconds for curve in curves for level in curve.levels),
+        "seconds": sum(curve.seconds for curve in curves),
         "warnings": first.warnings,
     }
 
 
-def _level_rows(curves: list[Curve]) -> list[dict[str, Any]]:
+def _rows_by_size(curves: list[Curve]) -> list[dict[str, Any]]:
     return [
-        {"case": curve.case.label, **dataclasses.asdict(level), "reference": curve.reference}
+        {"case": curve.case.label, **dataclasses.asdict(runs), "reference": curve.reference}
         for curve in curves
-        for level in curve.levels
+        for runs in curve.by_size
     ]

@@ -2,14 +2,14 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch
 
-from bptorch.cli import building, executors, outputs
+from bptorch.cli import building, executors
+from bptorch.cli.job import Job
 from bptorch.cli.schema import Config
 from bptorch.errors import ProblemError, ReliabilityWarning, unknown_name
 from bptorch.execution.preparation import checked_seed
@@ -20,6 +20,7 @@ from bptorch.statistics.table import plus_minus
 from bptorch.studies import figures
 
 CASE_KEYS = ("reference", "uncertainty", "paper", "rtol")
+_HEADLINE = ("value", "stderr", "bias", "reliable", "seconds")  # saved from the first case
 _PASSED_ON = ("trees", "atol", "rtol", "max_seconds", "device", "dtype", "workers", "progress")
 _NOT_FOR_SUITES = (
     "problem", "file", "points", "x", "t", "gradient", "surrogate", "checkpoint", "runs", "scale",
@@ -29,16 +30,15 @@ _NOT_FOR_SUITES = (
 )  # fmt: skip
 
 
-def run_suite(
-    config: Mapping[str, Any], folder: Path, save: Callable[[dict[str, Any]], None]
-) -> None:
+def run_suite(job: Job) -> None:
     """Solve each case, then write a table and a figure; after Ctrl-C, of those that are done."""
-    plan, seed = config["study"], checked_seed(config["seed"])
+    config = job.config
+    title, seed = config["study"]["title"], checked_seed(config["seed"])
     cases = _chosen(config)
     options = {key: config[key] for key in _PASSED_ON}
     options["strategy"] = building.strategy(config["strategy"])
     rows: list[dict[str, Any]] = []
-    print(plan["title"], flush=True)
+    print(title, flush=True)
     try:
         with executors.executor(config) as executor, warnings.catch_warnings(), torch.no_grad():
             warnings.simplefilter("ignore", ReliabilityWarning)  # they are in the table
@@ -50,16 +50,11 @@ def run_suite(
                 print(_line(rows[-1]), flush=True)
     finally:
         if rows:
-            outputs.write_csv(folder / outputs.TABLE, rows)
-            outputs.write_figure(figures.suite(rows, plan["title"]), folder, config)
-            first = {
-                key: rows[0][key] for key in ("value", "stderr", "bias", "reliable", "seconds")
-            }
-            is_partial = len(rows) < len(cases)
-            save(
-                first
-                | {"title": plan["title"], "cases": rows, "seed": seed, "interrupted": is_partial}
-            )
+            job.write_table(rows)
+            job.write_figure(figures.suite(rows, title))
+            found = {key: rows[0][key] for key in _HEADLINE}
+            found |= {"title": title, "cases": rows, "seed": seed}
+            job.save(found | {"interrupted": len(rows) < len(cases)})
 
 
 def _chosen(config: Mapping[str, Any]) -> dict[str, Any]:

@@ -139,12 +139,9 @@ def _series(
 
 
 def _table(rows: Sequence[Mapping[str, Any]]) -> str:
-    keys = list(dict.fromkeys(key for row in rows for key in row if row[key] is not None))
-    lines = ["".join(f"<th>{html.escape(key)}</th>" for key in keys)]
-    lines += [
-        "".join(f"<td>{html.escape(terminal.shown(row.get(key)))}</td>" for key in keys)
-        for row in rows
-    ]
+    header, *body = terminal.cells(rows)
+    lines = ["".join(f"<th>{html.escape(key)}</th>" for key in header)]
+    lines += ["".join(f"<td>{html.escape(cell)}</td>" for cell in line) for line in body]
     return "<table>\n" + "".join(f"<tr>{line}</tr>\n" for line in lines) + "</table>"
 
 

@@ -56,7 +56,7 @@ def surviving_a_closed_pipe() -> Iterator[None]:
             pipe.flush()
 
 
-def shown(value: Any) -> str:
+def _shown(value: Any) -> str:
     """A table's cell for a person to read."""
     value = strict(value)
     if value is None:
@@ -64,11 +64,15 @@ def shown(value: Any) -> str:
     return f"{value:.7g}" if isinstance(value, float) else str(value)
 
 
+def cells(rows: Sequence[Mapping[str, Any]]) -> list[list[str]]:
+    """A table as text: its header and then its rows, without the columns that are empty."""
+    keys = list(dict.fromkeys(key for row in rows for key in row if row[key] is not None))
+    return [keys, *([_shown(row.get(key)) for key in keys] for row in rows)]
+
+
 def text_table(rows: Sequence[Mapping[str, Any]]) -> str:
     """Aligned columns for a terminal."""
-    keys = list(dict.fromkeys(key for row in rows for key in row if row[key] is not None))
-    cells = [keys]
-    for row in rows:
-        cells.append([shown(row.get(key))[:CELL_WIDTH] for key in keys])
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in cells)
+    header, *body = cells(rows)
+    lines = [header, *([cell[:CELL_WIDTH] for cell in line] for line in body)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)

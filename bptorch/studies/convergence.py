@@ -37,7 +37,7 @@ class Case:
 
 
 @dataclass(frozen=True)
-class Level:
+class Runs:
     """`runs` runs of `trees` trees: their mean, its standard error, and the spread of one run."""
 
     trees: int
@@ -54,43 +54,48 @@ class Level:
 
 @dataclass(frozen=True)
 class Curve:
-    """A case's levels, from the fewest trees to the most, with the warnings of the last."""
+    """A case's runs, from the fewest trees to the most, with the warnings of the last."""
 
     case: Case
     reference: float | None
-    levels: list[Level]
+    by_size: list[Runs]
     warnings: tuple[str, ...]
 
     @property
     def trees(self) -> int:
-        """The number of trees over all runs of all levels."""
-        return sum(level.trees * level.runs for level in self.levels)
+        """The number of trees over all runs of all sizes."""
+        return sum(each.trees * each.runs for each in self.by_size)
+
+    @property
+    def seconds(self) -> float:
+        """The time of all runs of all sizes."""
+        return sum(each.seconds for each in self.by_size)
 
     @property
     def _shares(self) -> np.ndarray:
-        """Each level's share of the trees."""
-        return np.array([level.trees * level.runs / self.trees for level in self.levels])
+        """Each size's share of the trees."""
+        return np.array([each.trees * each.runs / self.trees for each in self.by_size])
 
     @property
     def pooled(self) -> tuple[float, float]:
         """The estimate from all the trees together, and its standard error."""
-        values, errors = np.array([(level.value, level.stderr) for level in self.levels]).T
+        values, errors = np.array([(each.value, each.stderr) for each in self.by_size]).T
         return float(self._shares @ values), float(np.linalg.norm(self._shares * errors))
 
     @property
     def bias(self) -> float:
         """A bound on the bias of the pooled estimate."""
-        return float(self._shares @ [level.bias for level in self.levels])
+        return float(self._shares @ [each.bias for each in self.by_size])
 
     @property
     def reliable(self) -> bool:
         """Whether most of the largest runs were reliable."""
-        return self.levels[-1].reliable > 0.5
+        return self.by_size[-1].reliable > 0.5
 
     @property
     def slope(self) -> float | None:
         """The slope of log standard deviation against log trees: -1/2 if the variance is finite."""
-        logs = np.log([(level.trees, level.deviation or np.nan) for level in self.levels])
+        logs = np.log([(each.trees, each.deviation or np.nan) for each in self.by_size])
         if len(logs) < 2 or not np.isfinite(logs).all():
             return None
         return float(np.polyfit(logs[:, 0], logs[:, 1], 1)[0])
@@ -113,12 +118,12 @@ def study(case: Case, runs: int, seed: int, x: Any = None, t: Any = 0.0, **optio
             "A study takes one equation at one point. "
             "Set study=null for a system or several points."
         )
-    levels: list[Level] = []
+    by_size: list[Runs] = []
     notes: tuple[str, ...] = ()
     try:
         for number, trees in enumerate(sorted(case.sizes)):
             with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ReliabilityWarning)  # counted in each level
+                warnings.simplefilter("ignore", ReliabilityWarning)  # counted in `Runs`
                 result = estimate(
                     case.problem,
                     points.x.expand(runs, -1),
@@ -128,17 +133,17 @@ def study(case: Case, runs: int, seed: int, x: Any = None, t: Any = 0.0, **optio
                     seed=seed * SEED_STRIDE + number,
                     **options,
                 )
-            levels.append(_level(result))
+            by_size.append(_runs_of(result))
             notes = result.warnings
-        return Curve(case, _reference(case, x, t), levels, notes)
+        return Curve(case, _reference(case, x, t), by_size, notes)
     except KeyboardInterrupt as interrupt:
         if isinstance(interrupt, Interrupted) and _finished_runs(interrupt.estimate).sum() > 1:
-            levels.append(_level(interrupt.estimate))
-            levels.sort(key=lambda level: level.trees)
-        if not levels:
+            by_size.append(_runs_of(interrupt.estimate))
+            by_size.sort(key=lambda each: each.trees)
+        if not by_size:
             raise KeyboardInterrupt from None
         known = _reference(case, x, t) if case.problem.exact is not None else None
-        raise StudyInterrupted(Curve(case, known, levels, notes)) from None
+        raise StudyInterrupted(Curve(case, known, by_size, notes)) from None
 
 
 def _reference(case: Case, x: Any, t: Any) -> float | None:
@@ -154,11 +159,11 @@ def _finished_runs(result: Estimate) -> torch.Tensor:
     return ~(result.value.isnan() & result.stderr.isnan())
 
 
-def _level(result: Estimate) -> Level:
+def _runs_of(result: Estimate) -> Runs:
     finished = _finished_runs(result)
     values = result.value.detach()[finished].cpu().double()
     errors = result.stderr[finished].cpu().double()
-    return Level(
+    return Runs(
         trees=result.trees,
         runs=len(values),
         value=float(values.mean()),

@@ -15,7 +15,7 @@ from bptorch.studies.tree import Life
 
 Z_95 = 1.96  # standard errors to each side of a 95% interval
 LONGEST_TICK = 24  # characters; longer labels would squeeze the panel
-LEVEL_TICKS = 40  # characters that fit side by side under a panel; more are slanted
+UPRIGHT_TICKS = 40  # characters that fit side by side under a panel; more are slanted
 STAGGER = 1.06  # the ratio in n between neighbouring curves, so that their error bars do not meet
 DIVERGED = 100  # times the reference: a linear axis that long would flatten the other curves
 LOG_RANGE = 50  # the ratio of settings from which a sweep's axis is logarithmic
@@ -28,8 +28,8 @@ def convergence(curves: Sequence[Curve], title: str) -> Figure:
     handles: list[Artist] = []
     for number, curve in enumerate(curves):
         look = style(number)
-        levels = [(v.trees, v.value, v.stderr, v.bias, v.deviation) for v in curve.levels]
-        n, value, stderr, bias, deviation = np.array(levels).T
+        rows = [(v.trees, v.value, v.stderr, v.bias, v.deviation) for v in curve.by_size]
+        n, value, stderr, bias, deviation = np.array(rows).T
         apart = STAGGER ** (number - (len(curves) - 1) / 2)
         left.errorbar(n * apart, value, Z_95 * stderr + bias, capsize=2, linewidth=1, **look)
         label = (typeset if isinstance(title, Typeset) else plain)(curve.case.label)
@@ -48,11 +48,11 @@ def convergence(curves: Sequence[Curve], title: str) -> Figure:
         handles.append(Line2D([], [], color="black", linestyle="--", linewidth=1, label=label))
     handles.append(Line2D([], [], color="black", linestyle=":", linewidth=1, label="slope $-1/2$"))
 
-    runs, trees = curves[0].levels[0].runs, "$n$, the trees in one run"
+    runs, trees = curves[0].by_size[0].runs, "$n$, the trees in one run"
     left.set(xscale="log", xlabel=trees, ylabel=f"$u$: mean of {runs} runs, 95% interval")
     left.ticklabel_format(axis="y", useOffset=False)
     _keep_readable(left, max(map(abs, references), default=0))
-    spreads = any(0 < level.deviation < np.inf for curve in curves for level in curve.levels)
+    spreads = any(0 < each.deviation < np.inf for curve in curves for each in curve.by_size)
     right.set(xscale="log", xlabel=trees, yscale="log" if spreads else "linear")
     right.set(ylabel="standard deviation of one run")
     legend_below(figure, handles)
@@ -99,28 +99,22 @@ def _keep_readable(axes: Axes, size: float) -> None:
         axes.yaxis.get_major_locator().set_params(numticks=9)  # type: ignore[call-arg]
 
 
-def tree(segments: Sequence[Life], title: str) -> Figure:
+def tree(lives: Sequence[Life], title: str) -> Figure:
     """A tree in time and space, with its marks."""
     figure, (axes,) = panels(title, 1)
     ends = {None: ("s", "reaches $T$ and pays $g$"), 0: ("x", "ends on the source term")}
-    for segment in segments:
-        name = r"marked: stands for $b \cdot Du$" if segment.marked else "unmarked: stands for $u$"
+    for life in lives:
+        name = r"marked: stands for $b \cdot Du$" if life.marked else "unmarked: stands for $u$"
         axes.plot(
-            segment.times,
-            segment.places,
-            "--" if segment.marked else "-",
-            color=COLOURS[segment.marked],
+            life.times,
+            life.places,
+            "--" if life.marked else "-",
+            color=COLOURS[life.marked],
             label=name,
         )
-        marker, name = ends.get(segment.children, ("o", "branches"))
+        marker, name = ends.get(life.children, ("o", "branches"))
         axes.plot(
-            segment.times[1],
-            segment.places[1],
-            marker,
-            color="black",
-            markersize=4,
-            label=name,
-            zorder=3,
+            life.times[1], life.places[1], marker, color="black", markersize=4, label=name, zorder=3
         )
     handles, labels = axes.get_legend_handles_labels()
     unique = dict(sorted(zip(labels, handles, strict=True), key=lambda pair: "mark" not in pair[0]))
@@ -173,6 +167,6 @@ def _places(settings: Sequence[str]) -> tuple[dict[str, float], str]:
 def _tick_settings(axes: Axes, places: Mapping[str, float]) -> None:
     labels = [plain(setting)[:LONGEST_TICK] for setting in places]
     look: dict[str, Any] = {"rotation": 0, "ha": "center", "rotation_mode": None}
-    if sum(map(len, places)) > LEVEL_TICKS:
+    if sum(map(len, places)) > UPRIGHT_TICKS:
         look = {"rotation": 60, "ha": "right", "rotation_mode": "anchor"}
     axes.set_xticks(list(places.values()), labels, fontsize=8, **look)

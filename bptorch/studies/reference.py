@@ -175,7 +175,9 @@ def _reduces_to_mean(equation: Equation, start: Tensor, time_left: float) -> boo
     projected = scattered.mean(1, keepdim=True) * ones
     if not _agree(equation, time_left, [(scattered, ones), (projected, ones)]):
         return False
-    return torch.allclose(*(_motion_of_mean(equation, x) for x in (scattered, projected)))
+    return torch.allclose(
+        _motion_of_mean(equation, scattered), _motion_of_mean(equation, projected)
+    )
 
 
 def _grows_outwards(equation: Equation, start: Tensor, time_left: float) -> bool:

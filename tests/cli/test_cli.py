@@ -8,7 +8,7 @@ import pytest
 from helpers import assert_close
 
 import bptorch as bp
-from bptorch.cli.user_configs import shipped_options
+from bptorch.cli.configs import shipped_options
 
 
 def table(path):

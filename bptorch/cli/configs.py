@@ -1,10 +1,11 @@
-"""A user's own config folder, read with the care given to problem files, and stored in memory.
+"""The configs that can be chosen: the shipped ones, and those in a user's own folder.
 
-Hydra itself trips on a byte-order mark, UTF-16 and `.yml`, and silently prefers a shipped file of
-the same name.
+A user's are read with the care given to problem files, and stored in memory. Hydra itself trips on
+a byte-order mark, UTF-16 and `.yml`, and silently prefers a shipped file of the same name.
 """
 
 import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,19 +13,42 @@ from hydra.core.config_store import ConfigStore
 
 from bptorch.cli.schema import KEYS
 from bptorch.errors import ProblemError, unknown_name
-from bptorch.files import problem_files
 from bptorch.files.plain_yaml import parse_mapping, read_text
+from bptorch.files.problem_files import CONF
 from bptorch.problems import data as problem_data
 
 GROUPS = ("problem", "strategy", "experiment", "case")
+HEADINGS = {"problem": "problem=", "experiment": "+experiment="}  # of the groups in `--help`
 
 
 def shipped_options() -> dict[str, list[str]]:
     """The choices of each shipped config group."""
-    return {
-        group: sorted(path.stem for path in (problem_files.CONF / group).glob("*.yaml"))
-        for group in GROUPS
-    }
+    return {group: sorted(path.stem for path in (CONF / group).glob("*.yaml")) for group in GROUPS}
+
+
+def listed(options: Mapping[str, Sequence[str]]) -> str:
+    """For `--help`: a line for each problem and experiment, and one for the strategies."""
+    lines = []
+    for group, heading in HEADINGS.items():
+        width = max(map(len, options[group]))
+        lines += [
+            heading,
+            *(f"  {name:<{width}}  {_summary(group, name)}" for name in options[group]),
+        ]
+    lines += ["strategy=", f"  {', '.join(options['strategy'])}"]
+    return "\n".join(lines).replace("$", "$$")  # Hydra's template would read a dollar
+
+
+def _summary(group: str, name: str) -> str:
+    """An experiment's title, or a problem's dimension and the first sentence of its file."""
+    path = CONF / group / f"{name}.yaml"
+    if not path.is_file():
+        return "your own"
+    text = path.read_text(encoding="utf-8")
+    if group == "experiment":
+        return re.findall(r"(?m)^  title: '?(.*?)'?$", text)[0]
+    sentence = re.split(r"(?<=[a-z])\. [A-Zx]|\n", text.removeprefix("# "))[0].rstrip(".")
+    return f"d = {parse_mapping(text, path)['dim']}. {sentence}"
 
 
 def register(folder: Path, options: dict[str, list[str]], wanted: str) -> None:
