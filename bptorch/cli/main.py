@@ -56,7 +56,9 @@ def _run_job(settings: DictConfig) -> None:
     for override in current.overrides.task:
         key, _, value = override.partition("=")
         overrides |= arguments.as_typed({key.lstrip("+"): value.strip("'")})
-    with outputs.claimed(folder, resuming=settings.checkpoint is not None):
+    resuming = settings.checkpoint is not None
+    # A launcher may run this in another process, whose output `main` has not guarded.
+    with terminal.surviving_a_closed_pipe(), outputs.claimed(folder, resuming):
         try:
             _dispatch(Job.of(settings, overrides, folder))
         except Exception as error:

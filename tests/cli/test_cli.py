@@ -11,6 +11,12 @@ import bptorch as bp
 from bptorch.cli.configs import shipped_options
 
 
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Figures are made but not rendered, which is slow and is tested elsewhere."""
+    monkeypatch.setattr("bptorch.studies.canvas.save", lambda figure, path, _: path.touch())
+
+
 def table(path):
     with path.open(encoding="utf-8") as file:
         return list(csv.DictReader(file))
@@ -30,11 +36,9 @@ def test_the_main_experiment(cli):
     assert (run.folder / "figure.png").stat().st_size > 10_000
 
 
-def test_every_experiment_runs_and_gets_an_index_page(cli, monkeypatch):
-    monkeypatch.setattr(
-        "bptorch.studies.convergence.reference", lambda *_: None
-    )  # slow, and tested on its own
-    monkeypatch.setattr("bptorch.studies.canvas.save", lambda figure, path, _: path.touch())  # too
+def test_every_experiment_runs_and_gets_an_index_page(cli, monkeypatch, undrawn):
+    # The reference solver is slow, and is tested on its own.
+    monkeypatch.setattr("bptorch.studies.convergence.reference", lambda *_: None)
     run = cli(
         "-m",
         "+experiment=glob(*,exclude=[suite,boundaries])",
@@ -176,22 +180,22 @@ def test_a_sweep_over_formulas_keeps_text_as_text(cli):
     )
 
 
-def test_a_parallel_sweep_ends_with_its_table_though_jobs_fail(tmp_path):
+def test_a_parallel_sweep_ends_with_its_table_though_jobs_fail_and_its_pipe_closes(tmp_path):
+    """The pipe closes once the workers have been launched, so they meet that too."""
     arguments = (
         "-m hydra/launcher=joblib hydra.launcher.n_jobs=2 "
         "problem.dim=2,0,3 strategy=plain,auto trees=1e3"
     )
-    done = subprocess.run(
-        [sys.executable, "-m", "bptorch.run", *arguments.split()],
-        cwd=tmp_path,
-        capture_output=True,
-        text=True,
-    )
+    command = [sys.executable, "-m", "bptorch.run", *arguments.split()]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(command, cwd=tmp_path, text=True, **pipes) as process:
+        assert any("#5" in line for line in process.stdout)
+        process.stdout.close()
+        errors = process.stderr.read().splitlines()
     (folder,) = tmp_path.glob("outputs/*")
     rows = table(folder / "results.csv")
-    assert (
-        done.returncode == 1 and "Traceback" not in done.stderr and (folder / "figure.png").exists()
-    )
+    assert process.returncode == 1 and (folder / "figure.png").exists()
+    assert len(errors) == 2 and all(line.startswith("error in job") for line in errors), errors
     assert [(row["problem.dim"], row["strategy"], bool(row["value"])) for row in rows] == [
         (dim, strategy, dim != "0") for dim in "203" for strategy in ("plain", "auto")
     ]
@@ -231,13 +235,13 @@ def test_a_habit_from_other_programs_gets_its_hint(cli, arguments, hint):
 
 
 @pytest.mark.parametrize("more", [[], ["hydra.sweep.subdir=jobs/${hydra.job.num}"]])
-def test_a_sweep_over_trees(cli, more):
+def test_a_sweep_over_trees(cli, more, undrawn):
     run = cli("-m", "trees=1000,2000", "seed=1", *more)
     rows = table(run.folder / "results.csv")
     assert [(row["trees asked"], row["trees"]) for row in rows] == [("1000",) * 2, ("2000",) * 2]
 
 
-def test_relative_files_are_found_after_hydra_changes_folder(cli, tmp_path):
+def test_relative_files_are_found_after_hydra_changes_folder(cli, tmp_path, undrawn):
     (tmp_path / "mine.yaml").write_text(
         "dim: 1\nhorizon: 1\ndiffusion: brownian\nnonlinearity: 0\nterminal: cos(x)\n"
     )
@@ -249,12 +253,12 @@ def test_relative_files_are_found_after_hydra_changes_folder(cli, tmp_path):
     assert "its x0 is your x1" in run.out
 
 
-def test_a_title_follows_the_problem(cli):
+def test_a_title_follows_the_problem(cli, undrawn):
     run = cli("+experiment=d20_cos", "problem.dim=3", "runs=2", "study.sizes=[64]", "seed=1")
     assert "d = 3" in run.result()["title"] and "20" not in run.result()["title"]
 
 
-def test_ctrl_c_in_a_study_keeps_the_finished_sizes(cli, monkeypatch):
+def test_ctrl_c_in_a_study_keeps_the_finished_sizes(cli, monkeypatch, undrawn):
     def interrupting(*arguments, trees, **options):
         if trees > 6000:
             raise KeyboardInterrupt
@@ -266,16 +270,7 @@ def test_ctrl_c_in_a_study_keeps_the_finished_sizes(cli, monkeypatch):
     assert [row["trees"] for row in table(run.folder / "results.csv")] == ["1500", "6000"]
 
 
-def test_a_closed_pipe_loses_nothing(tmp_path):
-    command = [sys.executable, "-m", "bptorch.run", "trees=1000", "seed=1"]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with subprocess.Popen(command, cwd=tmp_path, text=True, **pipes) as process:
-        process.stdout.close()
-        errors = process.stderr.read()
-    assert process.returncode == 0 and not errors and list(tmp_path.glob("outputs/*/result.json"))
-
-
-def test_a_study_keeps_its_bias_and_needs_no_reference(cli):
+def test_a_study_keeps_its_bias_and_needs_no_reference(cli, undrawn):
     problem = "problem=sine_gordon", "problem.diffusion._target_=plugins.Clocked"
     run = cli(*problem, "study.sizes=[500]", "runs=2", "seed=1")
     assert run.result()["exact"] is None and bp.load_result(run.folder).bias > 0
