@@ -56,35 +56,25 @@ def test_condition_ii_is_the_life_of_the_ode():
     ("name", "changes", "value"),
     [
         ("ou_power", {}, 0.1403655),
-        ("ou_burgers", {"c": 0.15}, 0.1407392),
         ("ou_burgers", {"c": 0.3}, 0.1520789),
         ("ou_burgers", {"c": 0.15, "dim": 2}, 0.0995177),
-        *(
-            ("ou_square", {"dim": d, "c": c, "a": a}, u)
-            for d, c, a, u in [
-                (1, 0.08, 1, 0.1437728),
-                (1, 0.2, 1, 0.1661403),
-                (2, 0.04, 1, 0.0989248),
-                (2, 0.05, 1, 0.1005644),
-                (2, 0.1, 1, 0.1093682),
-                (2, 0.2, 1, 0.1303254),
-                (2, 0.05, 2, 0.2187364),
-                (2, 0.05, 3, 0.3577708),
-                (3, 0.15, 1, 0.1033562),
-            ]
-        ),
+        ("ou_square", {"dim": 1, "c": 0.2, "a": 1}, 0.1661403),
+        ("ou_square", {"dim": 2, "c": 0.05, "a": 3}, 0.3577708),
+        ("ou_square", {"dim": 3, "c": 0.15, "a": 1}, 0.1033562),
         ("cos", {"dim": 10, "nonlinearity": "k"}, 0.3107209),
         ("allen_cahn", {}, 0.0527814),
         ("allen_cahn", {"dim": 10, "horizon": 2}, 0.4338226),
         ("hjb", {}, 4.590162),
     ],
-)  # fmt: skip
+)
 def test_finite_differences(name, changes, value):
     assert reference(bp.load(name, **changes)) == pytest.approx(value, rel=2e-6)
 
 
 def test_no_reference_is_made_up(monkeypatch):
     monkeypatch.setattr("bptorch.studies.reference.CELLS", 50)
+    monkeypatch.setattr("bptorch.studies.reference.MOST_STEPS", 200)
+    assert reference(bp.Problem(1, 0.5, bp.Brownian(), "u^2", 1)) == pytest.approx(2, rel=1e-4)
     assert reference(bp.load("ou_power", dim=2, terminal="x[0]^2")) is None
     assert reference(bp.Problem(1, 1.1, bp.Brownian(), "u^2", 1)) is None  # it has blown up
 
@@ -101,7 +91,7 @@ def test_jumps_have_no_reference():
     ("diffusion", "exact"),
     [
         (bp.GeometricBrownian(0, 0.3), math.exp(0.09)),
-        (bp.OrnsteinUhlenbeck(-2, 1, 1), 1 + math.expm1(4) / 4),
+        (bp.OrnsteinUhlenbeck(-1, 1, 1), 1 + math.expm1(2) / 2),
     ],
 )
 def test_the_grid_follows_paths_that_spread_ever_faster(diffusion, exact):

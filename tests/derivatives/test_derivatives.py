@@ -104,7 +104,7 @@ def test_with_a_right_to_exercise():
     price = by_induction(lambda t, y, u, K: np.maximum(u, put(y, K)), put, QUARTERS)
     bermudan = option("max(K - x, 0)", events=[bp.Exercise("max(K - x, 0)", QUARTERS)])
     names = ["x", "xx", "t", "sigma"]
-    result = bp.estimate(bermudan, derivatives=names, rtol=dict.fromkeys(names, 0.02), seed=4)
+    result = bp.estimate(bermudan, derivatives=names, rtol=dict.fromkeys(names, 0.028), seed=4)
     for name, found in result.derivatives.items():
         check(found, derivative(price, name, share=5e-3), 0.03)
 

@@ -13,10 +13,11 @@ from bptorch.learning.general_network import GeneralNetwork
 
 @pytest.fixture
 def general(monkeypatch):
-    """Any problem gets the general network, with few paths in a step."""
+    """Any problem gets the general network, with few and short walks in a step."""
     monkeypatch.setattr("bptorch.learning.learn.NAMES", ["network"])
     monkeypatch.setattr("bptorch.learning.learn.measured_error", lambda *_: None)
     monkeypatch.setattr(constants, "WALK_PATHS", (128, 128))
+    monkeypatch.setattr(constants, "WALK_STEPS", 8)
 
 
 def test_a_double_well_is_learned_with_its_error_and_corrected(monkeypatch, tmp_path):
@@ -58,9 +59,10 @@ def test_paths_stay_near_though_training_goes_wild(general, monkeypatch):
 
 def test_its_training_resumes_exactly(tmp_path, monkeypatch):
     changes = {"PATIENCE_WITH_TREES": 0, "FIRST_STAGE": 4, "STAGES": 1, "WALK_PATHS": (64, 64)}
+    changes["WALK_STEPS"] = 4
     for name, value in changes.items():
         monkeypatch.setattr(constants, name, value)
-    problem = heat("cos(x[0]) * cos(x[1] - x[2]) + sin(x[3]) / 2", "sin(u) / 4", dim=4)
+    problem = heat("cos(x[0]) * cos(x[1] - x[2]) + sin(x[3]) / 2", "u / 4", dim=4)
     options = {"atol": 0.01, "seed": 1}
     whole = bp.estimate(problem, **options)
     assert isinstance(whole.surrogate.networks[0], GeneralNetwork)

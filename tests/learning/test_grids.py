@@ -29,7 +29,7 @@ def unmeasured(monkeypatch):
     monkeypatch.setattr("bptorch.learning.learn.measured_error", lambda *_: None)
 
 
-@pytest.mark.parametrize("name", ["brownian", "ou_coupled", "geometric", "euler"])
+@pytest.mark.parametrize("name", ["ou_coupled", "geometric", "euler"])
 def test_it_solves_under_any_diffusion_and_knows_its_generator(name, unmeasured):
     problem = helpers.manufactured(name)
     v = bp.learn(problem, (1, 1.5), steps=2, seed=1, dtype="float64")

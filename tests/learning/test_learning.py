@@ -27,16 +27,29 @@ BEGIN = "bptorch.learning.ways.Ways.begin"
 STORED = Path(__file__).parents[1] / "stored/solution_format_1.pt"
 
 
+@pytest.fixture(scope="module")
+def on_a_grid():
+    return bp.learn(WAVE, (3, 6), steps=25, seed=1)
+
+
 @pytest.fixture(scope="module", params=["grid", "small network"])
-def learned(request):
+def learned(request, on_a_grid):
+    if request.param == "grid":
+        return on_a_grid
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("bptorch.learning.ways.MOST_DIM", int(request.param == "grid"))
+        patch.setattr("bptorch.learning.ways.MOST_DIM", 0)
         return bp.learn(WAVE, (3, 6), steps=25, seed=1)
 
 
 @pytest.fixture
-def no_grid(monkeypatch):
-    """So that a problem in few dimensions gets the small network, and quickly."""
+def unmeasured(monkeypatch):
+    monkeypatch.setattr("bptorch.learning.learn.measured_error", lambda *_: None)
+
+
+@pytest.fixture
+def no_grid(monkeypatch, unmeasured):
+    """So that a problem in few dimensions gets the small network, with few weights."""
+    monkeypatch.setattr(constants, "LAYERS", (8, 8, 8))
     monkeypatch.setattr("bptorch.learning.ways.MOST_DIM", 0)
     monkeypatch.setattr(constants, "OPINION_DIM", 0)
 
@@ -67,9 +80,8 @@ def test_a_solution_is_near_u_over_its_region_and_all_times(learned):
         helpers.system(),
     ],
 )
-def test_the_generator_is_that_of_autograd(problem, no_grid, monkeypatch):
+def test_the_generator_is_that_of_autograd(problem, no_grid):
     """With large random weights, so that no term of it is small."""
-    monkeypatch.setattr("bptorch.learning.learn.measured_error", lambda *_: None)
     problem = bp.Problem(**{**problem.__reduce__()[1][0], "x0": 1.2})
     v = bp.learn(problem, steps=1, seed=1, dtype="float64")
     noise = Noise(1, (), X)
@@ -144,20 +156,20 @@ def test_saving_and_loading(learned, tmp_path):
             bp.Solution.load(tmp_path / f"{name}.pt", WAVE)
 
 
-def test_misuse_of_a_solution_is_named(learned, tmp_path):
-    learned.save(tmp_path / "v.pt")
+def test_misuse_of_a_solution_is_named(on_a_grid, tmp_path):
+    on_a_grid.save(tmp_path / "v.pt")
     for call, message in [
-        (lambda: learned(3.5, 4.0), "outside"),
-        (lambda: learned.save(tmp_path), "name of a file"),
+        (lambda: on_a_grid(3.5, 4.0), "outside"),
+        (lambda: on_a_grid.save(tmp_path), "name of a file"),
         (lambda: bp.Solution.load(WAVE, tmp_path / "v.pt"), "name of a file"),
         (lambda: bp.Solution.load(tmp_path / "v.pt", WAVE, network=torch.nn.Tanh()), "Leave out"),
-        (lambda: bp.learn(WAVE, network=learned), "trained further"),
+        (lambda: bp.learn(WAVE, network=on_a_grid), "trained further"),
         (lambda: bp.estimate(WAVE, surrogate="v.pt"), "Solution.load"),
-        (lambda: bp.estimate(heat(dim=2), surrogate=learned), "d = 1 and T = 3"),
+        (lambda: bp.estimate(heat(dim=2), surrogate=on_a_grid), "d = 1 and T = 3"),
     ]:
         with pytest.raises(bp.ProblemError, match=message):
             call()
-    assert learned.gradient(0.0, torch.zeros(0, 1)).shape == (0, 1)
+    assert on_a_grid.gradient(0.0, torch.zeros(0, 1)).shape == (0, 1)
 
 
 def test_a_solution_is_saved_for_the_parameters_that_its_g_has_now(tmp_path, no_grid):
@@ -243,20 +255,20 @@ def test_ctrl_c_in_training_saves_the_network_on_the_command_line(cli, impatient
     assert abs(bp.Solution.load(run.folder / "surrogate.pt", WAVE)(0, 4.5) + 0.5) < 0.2
 
 
-def test_a_solution_reads_a_frame_by_its_columns():
+def test_a_solution_reads_a_frame_by_its_columns(unmeasured):
     v = bp.learn(heat("x[0] - x[1]^2", dim=2), steps=1, seed=1)
     assert v(0, pandas.DataFrame({"id": [7], "x2": [0.5], "x1": [0.2]})) == v(0, [[0.2, 0.5]])
 
 
-def test_a_result_is_pickled_without_a_network_that_needs_a_lambda():
+def test_a_result_is_pickled_without_a_network_that_needs_a_lambda(unmeasured):
     problem = heat(lambda x: x[:, 0].cos())
     v = bp.learn(problem, steps=1, seed=1)
     result = dataclasses.replace(bp.estimate(problem, trees=1000, seed=1), surrogate=v)
     assert pickle.loads(pickle.dumps(result)).value == result.value
 
 
-def test_a_study_takes_a_saved_network(cli, learned, tmp_path):
-    learned.save(tmp_path / "v.pt")
+def test_a_study_takes_a_saved_network(cli, on_a_grid, tmp_path):
+    on_a_grid.save(tmp_path / "v.pt")
     problem = "problem=wave_5", "problem.dim=1", "problem.horizon=3", "problem.x0=4.5"
     run = cli(
         *problem, "study.sizes=[300]", "runs=2", "surrogate=v.pt", "strategy=guided", "seed=1"
@@ -315,6 +327,7 @@ def test_a_blow_up_stays_flagged(impatient, monkeypatch):
     monkeypatch.setattr(constants, "STAGES", 1)
     monkeypatch.setattr(constants, "MOST_STEPS", 10)
     monkeypatch.setattr(constants, "FIRST_STAGE", 3)
+    monkeypatch.setattr(constants, "WALK_PATHS", (64, 64))
     with pytest.warns(bp.ReliabilityWarning, match="no mean"):
         result = bp.estimate(heat("1", "u^2", horizon=1.1), rtol=1e-3, trees=500, seed=1)
     assert not result.reliable
