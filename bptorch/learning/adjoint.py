@@ -79,7 +79,11 @@ class _Step(NamedTuple):
 
 
 class Walker(NamedTuple):
-    """The labels of one unknown. `terminal` has a gradient that stands for that of `g`, if any."""
+    """Makes the labels of one unknown.
+
+    Attributes:
+        terminal: a function whose gradient stands for that of `g`, if there is one.
+    """
 
     kernel: Kernel
     surrogates: Sequence[Surrogate]
@@ -87,7 +91,7 @@ class Walker(NamedTuple):
     terminal: Function | None
 
     def labels(self, start: Points) -> Labelled:
-        """Along a path from each start. Its steps shrink towards `T`."""
+        """The labels along a path from each start. Its steps shrink towards `T`."""
         lifetime = self.kernel.model.equations[self.unknown].steps.lifetime
         nodes: list[_Node] = []
         steps: list[_Step] = []
@@ -111,7 +115,7 @@ class Walker(NamedTuple):
         return Labelled(t, x, u, Du, torch.cat([*(each.h for each in steps), h]))
 
     def _jet(self, unknown: int, place: Place) -> _Jet:
-        """Finite or not: a wild row spoils only its own labels."""
+        """`v` and `Dv`, unchecked: a row that is not finite spoils only its own labels."""
         attached = torch.is_grad_enabled()
         with tracking(place.x) as (x,):
             v = self.surrogates[unknown].unchecked(place.t, x)

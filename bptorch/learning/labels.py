@@ -92,9 +92,7 @@ class Labels(IterableDataset[tuple[Tensor, ...]]):
         """
         seed = 0 if self._seed is None else self._seed
         with TorchMode.current(self._like.device).without_grad():
-            _, points = self._region.draw(self._size, Noise(seed, (Purpose.LABELS,), self._like))
-            prepared = prepare(self._problem, points, False, self._surrogate, seed)
-            job = prepared.job_of_labels(self._strategy, self._trees)
+            prepared, job = self._tuned(seed, (Purpose.LABELS,), gradient=False)
             plan = dataclasses.replace(job.plan, batch=BIAS_TREES)
             job = dataclasses.replace(job, points=prepared.points[:BIAS_POINTS], plan=plan)
             (task, *rest) = job.schedule.tasks(Round(0, 0, BIAS_TREES, BIAS_GROUP))
@@ -117,9 +115,7 @@ class Labels(IterableDataset[tuple[Tensor, ...]]):
         seed = checked_seed(self._seed)
         stream = (Purpose.LABELS, _rank() or self._rank, int(self._epoch))
         with TorchMode.current(self._like.device).without_grad():
-            _, points = self._region.draw(self._size, Noise(seed, stream, self._like))
-            prepared = prepare(self._problem, points, self._gradient, self._surrogate, seed)
-            job = prepared.job_of_labels(self._strategy, self._trees)
+            prepared, job = self._tuned(seed, stream, self._gradient)
 
         worker = get_worker_info()
         number, step = (worker.id, worker.num_workers) if worker else (0, 1)
@@ -128,6 +124,12 @@ class Labels(IterableDataset[tuple[Tensor, ...]]):
                 batch = self._batch(prepared, job, Noise(seed, (*stream, number), self._like))
             yield batch
             number += step
+
+    def _tuned(self, seed: int, stream: tuple[int, ...], gradient: bool) -> tuple[Preparation, Job]:
+        """The problem checked, and the strategy tuned, on one batch of points of the region."""
+        _, points = self._region.draw(self._size, Noise(seed, stream, self._like))
+        prepared = prepare(self._problem, points, gradient, self._surrogate, seed)
+        return prepared, prepared.job_of_labels(self._strategy, self._trees)
 
     def _batch(self, prepared: Preparation, job: Job, noise: Noise) -> tuple[Tensor, ...]:
         t, points = self._region.draw(self._size, noise)

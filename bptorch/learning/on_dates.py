@@ -35,12 +35,12 @@ class OnDates(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, unknown: int) -> "OnDates | None":
-        """`None` if it has no dates."""
+        """The dates of this unknown; `None` if it has none."""
         dates = model_of(problem).equations[unknown].dates
         return cls(dates, given_terminal(problem, unknown)) if dates else None
 
     def _by_acts(self, t: Tensor, x: Tensor) -> Iterator[tuple[Tensor, tuple[Act, ...]]]:
-        """Rows before `T`, and the acts at their time."""
+        """The rows before `T` in sets, each with the acts that happen at its time."""
         dates, time_left = self.dates, self.dates.horizon - t
         date = dates.before(time_left)
         is_on_date = date < dates.up_to(time_left)

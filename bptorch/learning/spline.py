@@ -106,13 +106,16 @@ class Spline(nn.Module, KnownGenerator):
         return by_index[self._entry()], torch.stack(Dv, 1), generator
 
     def _entry(self, *axes: int) -> tuple[int, ...]:
-        """Where `_derivatives` has that along these axes."""
+        """The index of the derivative along these axes in the result of `_derivatives`."""
         return tuple(axes.count(axis) for axis in range(len(self.axes)))
 
     def _derivatives(
         self, t: Tensor, x: Tensor, order: int, side: int = 1
     ) -> tuple[Tensor, Tensor]:
-        """Those in the indices up to this order, with the rows last; for order 2, `dv/dt` too."""
+        """The derivatives in the grid's indices up to this order, with the rows on the last axis.
+
+        The second result is `dv/dt` for the order 2, and is empty otherwise.
+        """
         if len(x) > ROWS and x.is_cpu:
             pieces = zip(t.split(ROWS), x.split(ROWS), strict=True)
             found = [self._derivatives(*each, order, side) for each in pieces]
