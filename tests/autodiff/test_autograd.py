@@ -20,7 +20,7 @@ def parameter(*values):
 
 
 def check(problem, x, inputs, exact, within, field="value", trees=4000, **options):
-    """Compare the mean derivative over seeds with that of `exact`."""
+    """Compare the mean derivative over seeds with that of `exact`. Only the first run is tuned."""
     draws = []
     for seed in range(20):
         result = bp.estimate(
@@ -32,6 +32,7 @@ def check(problem, x, inputs, exact, within, field="value", trees=4000, **option
             gradient=field == "gradient",
             **options,
         )
+        options["strategy"] = result.strategy
         found = torch.autograd.grad(getattr(result, field).sum(), inputs, retain_graph=True)
         draws.append(torch.cat([part.flatten() for part in found]))
     expected = torch.autograd.grad(exact, inputs, retain_graph=True)
@@ -229,7 +230,7 @@ def test_grad_modes_reach_the_workers(mode):
         assert not bp.estimate(problem, parameter(0.0), trees=6e4, seed=1).value.requires_grad
         assert seen == {(False, mode is torch.inference_mode)}
         needs_autograd = bp.Problem(
-            1, 0.5, bp.Euler("-x", "1 + sin(x) / 9", 0.1), "0.1 * u * Du", terminal
+            1, 0.5, bp.Euler("-x", "1 + sin(x) / 9", 0.25), "0.1 * u * Du", terminal
         )
         inside = bp.estimate(
             needs_autograd,

@@ -39,6 +39,8 @@ def test_the_main_experiment(cli):
 def test_every_experiment_runs_and_gets_an_index_page(cli, monkeypatch, undrawn):
     # The reference solver is slow, and is tested on its own.
     monkeypatch.setattr("bptorch.studies.convergence.reference", lambda *_: None)
+    # Hydra would compose every job twice, the first time only to see that it can.
+    monkeypatch.setattr("hydra.plugins.sweeper.Sweeper.validate_batch_is_legal", lambda *_: None)
     run = cli(
         "-m",
         "+experiment=glob(*,exclude=[suite,boundaries])",

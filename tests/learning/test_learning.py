@@ -267,7 +267,8 @@ def test_a_result_is_pickled_without_a_network_that_needs_a_lambda(unmeasured):
     assert pickle.loads(pickle.dumps(result)).value == result.value
 
 
-def test_a_study_takes_a_saved_network(cli, on_a_grid, tmp_path):
+def test_a_study_takes_a_saved_network(cli, on_a_grid, tmp_path, monkeypatch):
+    monkeypatch.setattr("bptorch.cli.outputs.write_figure", lambda *_: None)
     on_a_grid.save(tmp_path / "v.pt")
     problem = "problem=wave_5", "problem.dim=1", "problem.horizon=3", "problem.x0=4.5"
     run = cli(
