@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from bptorch.errors import whole_number
 from bptorch.execution.job import Job
 from bptorch.execution.preparation import Preparation, checked_seed, prepare
 from bptorch.execution.schedule import Round
-from bptorch.learning.regions import Region
+from bptorch.learning.regions import Region, Sampler
 from bptorch.paths.noise import Noise, Purpose
 from bptorch.problems.points import placement
 from bptorch.problems.problem import Problem, model_of
@@ -53,7 +53,7 @@ class Labels(IterableDataset[tuple[Tensor, ...]]):
     def __init__(
         self,
         problem: Problem,
-        region: tuple[Any, Any] | Callable[[Tensor, torch.Generator], Tensor],
+        region: tuple[Any, Any] | Sampler,
         *,
         t: Any = None,
         batch_size: int = 1024,
@@ -92,9 +92,7 @@ class Labels(IterableDataset[tuple[Tensor, ...]]):
         """
         seed = 0 if self._seed is None else self._seed
         with TorchMode.current(self._like.device).without_grad():
-            _, points = self._region.draw(self._size, Noise(seed, (Purpose.LABELS,), self._like))
-            prepared = prepare(self._problem, points, False, self._surrogate, seed)
-            job = prepared.job_of_labels(self._strategy, self._trees)
+            prepared, job = self._tuned(seed, (Purpose.LABELS,), gradient=False)
             plan = dataclasses.replace(job.plan, batch=BIAS_TREES)
             job = dataclasses.replace(job, points=prepared.points[:BIAS_POINTS], plan=plan)
             (task, *rest) = job.schedule.tasks(Round(0, 0, BIAS_TREES, BIAS_GROUP))
@@ -117,9 +115,7 @@ class Labels(IterableDataset[tuple[Tensor, ...]]):
         seed = checked_seed(self._seed)
         stream = (Purpose.LABELS, _rank() or self._rank, int(self._epoch))
         with TorchMode.current(self._like.device).without_grad():
-            _, points = self._region.draw(self._size, Noise(seed, stream, self._like))
-            prepared = prepare(self._problem, points, self._gradient, self._surrogate, seed)
-            job = prepared.job_of_labels(self._strategy, self._trees)
+            prepared, job = self._tuned(seed, stream, self._gradient)
 
         worker = get_worker_info()
         number, step = (worker.id, worker.num_workers) if worker else (0, 1)
@@ -128,6 +124,12 @@ class Labels(IterableDataset[tuple[Tensor, ...]]):
                 batch = self._batch(prepared, job, Noise(seed, (*stream, number), self._like))
             yield batch
             number += step
+
+    def _tuned(self, seed: int, stream: tuple[int, ...], gradient: bool) -> tuple[Preparation, Job]:
+        """The problem checked, and the strategy tuned, on one batch of points of the region."""
+        _, points = self._region.draw(self._size, Noise(seed, stream, self._like))
+        prepared = prepare(self._problem, points, gradient, self._surrogate, seed)
+        return prepared, prepared.job_of_labels(self._strategy, self._trees)
 
     def _batch(self, prepared: Preparation, job: Job, noise: Noise) -> tuple[Tensor, ...]:
         t, points = self._region.draw(self._size, noise)
