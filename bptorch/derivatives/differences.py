@@ -17,8 +17,7 @@ from bptorch.derivatives.lines import Line, Lines, Node
 from bptorch.derivatives.request import HESSIAN
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.noise import Noise
-from bptorch.paths.sharing import SharedMoves
-from bptorch.paths.tape import Tape
+from bptorch.paths.sharing import SharedMoves, Tape
 from bptorch.problems.defect import DefectModel
 from bptorch.statistics.samples import Columns, Samples
 from bptorch.strategies.batch import Batch

@@ -15,6 +15,7 @@ from bptorch.expressions.calculus import gradient, tracking
 from bptorch.expressions.function import Function
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.segment import Segment
+from bptorch.paths.spare import starting_with
 from bptorch.problems.points import Points
 from bptorch.problems.terms import Place
 
@@ -66,11 +67,7 @@ class Probes:
         return (theta.detach() * Z).sum(1)
 
     def _advance(self, start: Points, duration: Tensor | None, Z: Tensor) -> Segment:
-        given, noise = [Z], self.kernel.noise
-
-        def normal(_: Tensor) -> Tensor:  # a user's move may ask again
-            return given.pop() if given else noise.normal(*Z.shape)
-
+        normal = starting_with(Z, lambda: self.kernel.noise.normal(*Z.shape))
         return self.kernel.advance(self.unknown, start, duration, normal=normal)
 
     def at_random(self, count: int) -> tuple[Points, Tensor, Tensor]:

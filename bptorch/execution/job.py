@@ -17,9 +17,8 @@ from bptorch.expressions.calculus import gradient, tracking
 from bptorch.paths.indexing import join, where_true
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.noise import Noise, Purpose
-from bptorch.paths.sharing import SharedMoves
+from bptorch.paths.sharing import SharedMoves, Tape
 from bptorch.paths.tally import Tally
-from bptorch.paths.tape import Tape
 from bptorch.problems.model import Model
 from bptorch.problems.points import Points
 from bptorch.settings import TorchMode

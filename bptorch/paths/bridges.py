@@ -21,7 +21,7 @@ LEAST_EXPONENT = -80.0  # where `exp` underflows, it is a hundred times slower o
 
 
 def _exp(exponent: Tensor) -> Tensor:
-    """With 0 for what is next to an underflow."""
+    """The exponential, or 0 where it is next to an underflow."""
     return torch.threshold(
         exponent.clamp_min(LEAST_EXPONENT).exp(), math.exp(LEAST_EXPONENT + 1), 0.0
     )
@@ -36,12 +36,12 @@ def scaled(gaps: Tensor, spread: Tensor) -> Tensor:
 
 
 def chance_to_meet(a: Tensor, b: Tensor) -> Tensor:
-    """That the bridge meets a face, if there is no other."""
+    """The chance that the bridge meets a face, if there is no other."""
     return _exp(-2 * a.clamp_min(0) * b.clamp_min(0))
 
 
 def chance_to_stay(start: Tensor, end: Tensor, has_opposite: bool) -> Tensor:
-    """`(n, k)`: that the bridge between these gaps `(n, 2, k)` meets neither face of each pair.
+    """The chance `(n, k)` that a bridge with these gaps `(n, 2, k)` meets no face of a pair.
 
     It is positive, however little, for a bridge that ends inside. So it can divide its derivative.
     """

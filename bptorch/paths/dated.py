@@ -8,45 +8,47 @@ the dates by bisection, so that the first spare Sobol columns give the path its 
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from bptorch.diffusions.base import Normal
 from bptorch.expressions.calculus import gradient, pull_back, tracking
 from bptorch.paths.indexing import take, where_true
-from bptorch.paths.segment import BoundaryTerm, GradientWeight, Segment
-from bptorch.paths.spare import Families, independent_normals
+from bptorch.paths.segment import BoundaryTerm, GradientWeight, MoveRequest, Segment
+from bptorch.paths.spare import independent_normals
 from bptorch.paths.step_noise import SHAPE_COLUMNS, bridged
 from bptorch.paths.stretches import InStretches
 from bptorch.paths.tally import MOVE_OVERHEAD
 from bptorch.problems.dates import Dates, Passage
 
+if TYPE_CHECKING:
+    from bptorch.paths.kernel import Kernel
+
 TINY = 1e-15  # stands for a `beta` of 0 that has a slope
 
 
-@dataclass
 class DatedMove(InStretches):
-    """With these dates."""
+    """A move that meets those of the `dates` that lie on its way."""
 
-    dates: Dates
+    def __init__(self, request: MoveRequest, between: "Kernel", dates: Dates) -> None:
+        super().__init__(request, between)
+        self.dates = dates
+        self._time_left, self._duration = _shared(self.start.time_left), _shared(request.duration)
 
-    def run(
-        self, duration: Tensor, normal: Normal, families: Families, with_weight: bool
-    ) -> Segment:
-        """The paths after their `duration`."""
-        r, s, x = _shared(self.start.time_left), _shared(duration), self.start.x
+    def run(self) -> Segment:
+        """The paths at the end of the move."""
+        r, s, x = self._time_left, self._duration, self.start.x
         first, after_start = self.dates.before(r), self.dates.up_to(r)
         last = self.dates.before(r - s)
         is_on_date = (first < after_start) & (first < last)
 
         def from_there(y: Tensor) -> Segment:
-            return self._across(y, after_start, last, duration, normal, families, with_weight)
+            return self._across(y, after_start, last)
 
         if not is_on_date.any():
             return from_there(x)
-        if not with_weight:
+        if not self.request.with_weight:
             passage = self._at_start(first, is_on_date, x)
             return self._preceded_by(passage, from_there(passage.x))
         is_attached = torch.is_grad_enabled()
@@ -55,41 +57,32 @@ class DatedMove(InStretches):
         plain = Passage(*(p if p is None or is_attached else p.detach() for p in passage))  # type: ignore[arg-type]
         return self._with_slopes(passage, y, plain, from_there(plain.x))
 
-    def _across(
-        self,
-        x: Tensor,
-        first: Tensor,
-        last: Tensor,
-        duration: Tensor,
-        normal: Normal,
-        families: Families,
-        with_weight: bool,
-    ) -> Segment:
+    def _across(self, x: Tensor, first: Tensor, last: Tensor) -> Segment:
         """From `x`, through the dates `first:last`, of which none is at the start."""
         counts = (last - first).clamp_min_(0)
         fewest, most = torch.stack(counts.aminmax()).tolist()
         if not most and x is self.start.x:
-            options = {"normal": normal, "families": families, "push": self.push, "rate": self.rate}
-            return self.between(self.start, duration, with_weight=with_weight, **options)
-        r, s, on_dates = _shared(self.start.time_left), _shared(duration), self.dates.time_left(x)
+            return self.between.advance(**self.request._asdict())
+        r, s, on_dates = self._time_left, self._duration, self.dates.time_left(x)
 
         @functools.lru_cache(2 * most.bit_length() + 2)
         def elapsed(stretches: int) -> Tensor:
-            """After so many of each path's stretches."""
+            """The time that has passed after so many of each path's stretches."""
             if not stretches:
                 return torch.zeros_like(s)
             date = (first + stretches - 1).clamp_max_(len(on_dates) - 1)
             return torch.where(stretches <= counts, r - take(on_dates, date), s)
 
-        total = None if with_weight else normal(duration)
-        now = self.begin(x, families)
+        normal, with_weight = self.request.normal, self.request.with_weight
+        total = None if with_weight else normal(self.request.duration)
+        now = self.begin(x)
         normals = self._bridge(total, elapsed, most + 1)
         for k in range(most + 1):
             drive = normal
             if k or not with_weight:
                 drive = self.driven_by(self.of_rows(next(normals), now), now)
             h = self.of_rows((elapsed(k + 1) - elapsed(k)).expand(len(x)), now)
-            now = self.stretch(now, h, drive, with_weight)
+            now = self.stretch(now, h, drive)
             if k == most:
                 break
             if k >= fewest:
@@ -97,7 +90,7 @@ class DatedMove(InStretches):
                 now = self.only(now, goes_on.scatter_(0, now.family, self.of_rows(counts, now) > k))
             date = first + k if len(first) == 1 else self.of_rows(first, now) + k
             now = self.through(now, self._passage(date, now.x))
-        return self.segment(now, duration, is_weighted=True)
+        return self.segment(now, is_weighted=True)
 
     def _bridge(
         self, total: Tensor | None, elapsed: Callable[[int], Tensor], stretches: int
@@ -145,16 +138,18 @@ class DatedMove(InStretches):
         return Passage(x).in_rows(rows, self._passage(date, take(x, rows)))
 
     def _preceded_by(self, passage: Passage, later: Segment) -> Segment:
+        """The segment that passes a date at its start, and then goes on as `later`."""
         survival = later.survival if passage.beta is None else later.if_alive(passage.beta)
         zeros = torch.zeros_like(later.duration)
         boundary = None
-        if self.rate is not None:
+        if self.request.rate is not None:
             boundary = BoundaryTerm(passage.of(later.with_boundary(zeros)), None)
         return dataclasses.replace(later, survival=survival, boundary=boundary, pullback=None)
 
     def _with_slopes(self, passage: Passage, x: Tensor, plain: Passage, later: Segment) -> Segment:
-        """By the chain rule. The `passage` is a function of `x`, and `plain` holds its values.
+        """`_preceded_by`, with the gradient weight and the boundary's gradient by the chain rule.
 
+        The `passage` is a function of `x`, and `plain` holds its values.
         With the Jacobian `J` of the move, `Du = D alpha + u_after D beta + beta J^T Du_after`. So
         the weight is `D beta / beta + J^T W`.
         """
@@ -180,6 +175,6 @@ class DatedMove(InStretches):
 
 
 def _shared(values: Tensor) -> Tensor:
-    """As `(1,)` if they are all the same."""
+    """The values, as `(1,)` if they are all the same."""
     is_one = not values.stride(0) or bool(torch.equal(*values.detach().aminmax()))
     return values[:1] if is_one and not values.requires_grad else values

@@ -122,13 +122,13 @@ def some(paths: N, chosen: Tensor) -> N:
 
 
 def joined(pieces: Sequence[N]) -> N:
-    """Such tuples end to end."""
+    """Named tuples of tensors as one, with their rows end to end."""
     parts = (None if each[0] is None else join(each) for each in zip(*pieces, strict=True))
     return type(pieces[0])(*parts)
 
 
 def in_order(pieces: Sequence[N]) -> N:
-    """Such tuples as one, sorted by their first tensors, which together are a permutation."""
+    """`joined`, and sorted by the tuples' first tensors, which together are a permutation."""
     if len(pieces) == 1:
         return pieces[0]
     whole = joined(pieces)

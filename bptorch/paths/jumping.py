@@ -6,38 +6,39 @@ the Brownian motions end, by a bridge.
 
 import dataclasses
 import functools
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from bptorch.diffusions.base import Normal
 from bptorch.diffusions.jumps import JumpLaw, poisson
 from bptorch.paths.indexing import take, where_true
-from bptorch.paths.segment import Segment
-from bptorch.paths.spare import Families, Spare
+from bptorch.paths.segment import MoveRequest, Segment
+from bptorch.paths.spare import Spare
 from bptorch.paths.step_noise import bridged
 from bptorch.paths.stretches import Going, InStretches
 from bptorch.paths.tally import MOVE_OVERHEAD
 from bptorch.problems.dates import landing
 from bptorch.settings import widest_dtype
 
+if TYPE_CHECKING:
+    from bptorch.paths.kernel import Kernel
+
 FIRST_JUMPS = 4  # whose sizes get the best of the move's Sobol columns
 
 
 class JumpingMove(InStretches):
-    """With the equation's last kind of jump. Its stretches have any others."""
+    """A move with one kind of jump. Its stretches have any other kinds."""
 
-    @property
-    def law(self) -> JumpLaw:
-        """That kind."""
-        return self.equation.jumps[-1]
+    def __init__(self, request: MoveRequest, between: "Kernel", law: JumpLaw) -> None:
+        super().__init__(request, between)
+        self.law = law
 
-    def run(
-        self, duration: Tensor, normal: Normal, families: Families, with_weight: bool
-    ) -> Segment:
-        """The paths after their `duration`."""
+    def run(self) -> Segment:
+        """The paths at the end of the move."""
+        _, start, duration, with_weight, normal, families, *_ = self.request
         rest = None if with_weight else normal(duration)
-        now, dim = self.begin(self.start.x, families)._replace(rest=rest), self.start.x.shape[1]
+        now, dim = self.begin(start.x)._replace(rest=rest), start.x.shape[1]
         time_to_go = self.kin.of_families(duration.detach()).expand(families.count)
         proposals = self._proposals(time_to_go)
         sizes = Spare(self.spare.take(FIRST_JUMPS * dim), self.noise, families.count)
@@ -53,7 +54,7 @@ class JumpingMove(InStretches):
                 own, rest = bridged(now.rest, take(share, now.family)[:, None], own)
                 now = now._replace(rest=rest)
             drive = normal if with_weight and self.first is None else self.driven_by(own, now)
-            now = self.stretch(now, take(share * time_to_go, now.family), drive, with_weight)
+            now = self.stretch(now, take(share * time_to_go, now.family), drive)
 
             kept = where_true(proposals > 0)
             if not len(kept) or (self.equation.absorbs and not now.weight.any()):
@@ -64,13 +65,14 @@ class JumpingMove(InStretches):
             time_to_go, proposals = take((1 - share) * time_to_go, kept), take(proposals - 1, kept)
             sizes = sizes.of_rows(kept)
 
-        segment = self.segment(now, duration, self.law.is_weighted)
+        segment = self.segment(now, self.law.is_weighted)
         if self._surplus is None:
             return segment
         survival = segment.if_alive((self._surplus * duration).exp())
         return dataclasses.replace(segment, survival=survival)
 
     def _proposals(self, duration: Tensor) -> Tensor:
+        """How many jumps are proposed to each family within its duration."""
         wide = widest_dtype(duration.device)
         duration = duration[:1] if bool((duration == duration[:1]).all()) else duration
         mean = self.law.proposed * duration.to(wide)
@@ -78,7 +80,7 @@ class JumpingMove(InStretches):
 
     @functools.cached_property
     def _surplus(self) -> Tensor | None:
-        """Of the proposals over a constant rate. Between them a path's weight grows at it."""
+        """How far the proposed rate exceeds a constant one. A path's weight grows at that rate."""
         law = self.law
         if law.rate.field.varies or not law.is_weighted:
             return None

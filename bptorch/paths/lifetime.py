@@ -15,11 +15,11 @@ from torch import Tensor
 
 
 def shortened(s: Tensor, lifetime: float) -> Tensor:
-    """`theta`."""
+    """`theta` for the times `s`."""
     return s if lifetime == math.inf else lifetime * torch.log1p(s / lifetime)
 
 
 def lengthened(theta: Tensor, lifetime: float) -> tuple[Tensor, Tensor]:
-    """`s`, and `ds / dtheta`."""
+    """The inverse of `shortened`: the times `s`, and `ds / dtheta`."""
     growth = torch.expm1(theta / lifetime)
     return lifetime * growth, 1 + growth

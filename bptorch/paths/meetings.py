@@ -45,7 +45,7 @@ class Meeting(NamedTuple):
 
 
 def meetings(walls: Walls, steps: Chords, draws: Draws, with_score: bool) -> list[Meeting]:
-    """Samples whose weighted values add up to an estimate."""
+    """The steps' meetings with the boundary, whose weighted values add up to an estimate."""
     sigma, boundary = walls.sigma(steps.t, steps.x, steps.h), walls.boundary
     bridge = _Bridge(walls, steps, draws, sigma, *walls.gaps(steps, sigma))
     exits = bridge.at_first_exit(with_score) if boundary.stops else []
@@ -99,7 +99,7 @@ class _Bridge(NamedTuple):
         return ((first <= s[:, None]) & (s[:, None] < last)).any(1)
 
     def _time_in_pulses(self) -> tuple[Tensor, Tensor]:
-        """A uniform time within them, and their share of the step."""
+        """A uniform time within the pulses, and their share of the step."""
         first, last = self._pulses()
         ends = (last - first).cumsum(1)
         target = self.draws.for_time * ends[:, -1]
@@ -147,12 +147,8 @@ class _Bridge(NamedTuple):
 
         A row that has next to none gets its nearest face.
         """
-        sums = (
-            (sizes if is_eligible is None else sizes * is_eligible)
-            .flatten(1)
-            .contiguous()
-            .cumsum(1)
-        )
+        sizes = sizes if is_eligible is None else sizes * is_eligible
+        sums = sizes.flatten(1).contiguous().cumsum(1)
         total = sums[:, -1]
         entry = (sums < (self.draws.for_face * total)[:, None]).sum(1)
         if not len(rows := where_true(total <= NEGLIGIBLE)):
@@ -164,7 +160,10 @@ class _Bridge(NamedTuple):
     def _meeting(
         self, beside: Tensor, face: Tensor, gap: Tensor, s: Tensor, weight: Tensor, with_score: bool
     ) -> Meeting:
-        """With a plane that is so far off, parallel to the face `beside`, and stands for `face`."""
+        """The meeting with a plane at this `gap`, parallel to the face `beside`.
+
+        The plane is `face` itself, or a mirror image of it.
+        """
         walls, x = self.walls, self.steps.x
         displacement = self._displacement(beside, gap, s)
         z, score = walls.position(x, displacement), None
@@ -198,9 +197,8 @@ class _Bridge(NamedTuple):
 
     def _score(self, displacement: Tensor, s: Tensor) -> Tensor:
         """The derivative in the start of the log of the bridge's Gaussian density."""
-        velocity = (displacement / s[:, None] - self.walls.displacement(self.steps)) / self.steps.h[
-            :, None
-        ]
+        off_chord = displacement / s[:, None] - self.walls.displacement(self.steps)
+        velocity = off_chord / self.steps.h[:, None]
         is_degenerate = self.walls.diffusion.is_degenerate
         in_noise = solve_transposed(transposed(self.sigma), velocity, is_degenerate)
         return solve_transposed(self.sigma, in_noise, is_degenerate)

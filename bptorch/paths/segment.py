@@ -1,4 +1,4 @@
-"""What the kernel hands to an estimator: pieces of path, and the terms at their ends."""
+"""What an estimator asks of the kernel, and what it gets: pieces of path, and the terms there."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,10 +7,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from bptorch.diffusions.base import Normal
 from bptorch.paths.indexing import take
-from bptorch.paths.walk import Contacts
+from bptorch.paths.spare import Families
 from bptorch.problems.points import Points
-from bptorch.problems.terms import Directions
+from bptorch.problems.terms import Directions, Place
+
+
+class MoveRequest(NamedTuple):
+    """The arguments of `Kernel.advance`, with their defaults filled in."""
+
+    unknown: int
+    start: Points
+    duration: Tensor
+    with_weight: bool
+    normal: Normal
+    families: Families
+    push: Tensor | None
+    rate: Tensor | float | None
 
 
 class GradientWeight(NamedTuple):
@@ -43,6 +57,21 @@ class BoundaryTerm(NamedTuple):
     gradient: Tensor | None
 
 
+class Contacts(NamedTuple):
+    """Weighted samples of where the paths `rows` meet the boundary, after the time `duration`.
+
+    Attributes:
+        W: the gradient weight of each, if the move has one.
+    """
+
+    rows: Tensor
+    duration: Tensor
+    place: Place
+    face: Tensor
+    weight: Tensor
+    W: Tensor | None
+
+
 @dataclass(frozen=True)
 class Segment:
     """A piece of path for each of `n` particles of one unknown.
@@ -54,9 +83,9 @@ class Segment:
         survival: at a boundary that absorbs, the chance that each has not met it. Then
             `D E[survival h(X_s)] = E[survival h(X_s) W]`. It also holds any weights of jumps,
             and the `beta` of each date.
-        mirror: at one that reflects, `(n, d)`: the sign that it has given to any push.
+        mirror: at a boundary that reflects, `(n, d)`: the sign that it has given to any push.
         boundary: what the boundary and the dates add, if that was asked for and is not 0.
-        contacts: the samples that this was made of.
+        contacts: the samples from which `boundary` was summed.
     """
 
     unknown: int

@@ -8,10 +8,12 @@ columns of the strategy's Sobol points, if it has any. The rest are independent.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from bptorch.diffusions.base import Normal
 from bptorch.diffusions.volatility import is_short
-from bptorch.paths.indexing import take
+from bptorch.paths.indexing import take, take_rows
 from bptorch.paths.noise import Noise
 
 #: From the first column and the one after the last, and some rows or `None` for all of them,
@@ -29,7 +31,7 @@ class Columns(NamedTuple):
 
     @classmethod
     def of(cls, table: Tensor) -> "Columns":
-        """All of a table `(columns, rows)`."""
+        """All the columns of a table `(columns, rows)`."""
 
         def read(first: int, last: int, rows: Tensor | None) -> Tensor:
             return table[first:last] if rows is None else table[first:last].index_select(1, rows)
@@ -38,20 +40,20 @@ class Columns(NamedTuple):
 
     @property
     def width(self) -> int:
-        """How many they are."""
+        """The number of columns."""
         return self.last - self.first
 
     def normals(self, count: int) -> Tensor:
-        """The first so many, as `(count, rows)`."""
+        """The first `count` columns, as normals `(count, rows)`."""
         return self.read(self.first, self.first + count, self.rows)
 
     def split(self, count: int) -> tuple["Columns", "Columns"]:
-        """The first so many, as far as there are any, and the others."""
+        """The first `count` columns, or all if there are fewer; and the others."""
         middle = min(self.first + count, self.last)
         return self._replace(last=middle), self._replace(first=middle)
 
     def of_rows(self, rows: Tensor) -> "Columns":
-        """In some of these rows."""
+        """The same columns, in some of their rows."""
         return self._replace(rows=rows if self.rows is None else take(self.rows, rows))
 
 
@@ -77,8 +79,36 @@ class Families(NamedTuple):
     reserve: Reserve = no_columns
 
 
+class Kinship:
+    """Which family each of `n` particles belongs to."""
+
+    def __init__(self, families: Families, like: Tensor) -> None:
+        self.count, self._of_family = families.count, families.spread
+        self.family: Tensor | None = None
+        if families.count < len(like):
+            self.family = families.spread(torch.arange(families.count, device=like.device))
+
+    def spread(self, rows: Tensor) -> Tensor:
+        """A row for each family as a row for each particle. A single row broadcasts."""
+        if self.family is None or (len(rows) == 1 and self.count > 1):
+            return rows
+        return self._of_family(rows) if rows.is_contiguous() else take_rows(rows, self.family)
+
+    def of_families(self, values: Tensor) -> Tensor:
+        """What the members of each family share. A single value stays as it is."""
+        if self.family is None or len(values) == 1:
+            return values
+        return values.new_empty(self.count).scatter_(0, self.family, values)
+
+
+def starting_with(z: Tensor, fresh: Callable[[], Tensor]) -> Normal:
+    """A `Normal` that gives `z` first. A user's diffusion may ask again, and gets `fresh()`."""
+    waiting = [z]
+    return lambda _: waiting.pop() if waiting else fresh()
+
+
 def independent_normals(noise: Noise, rows: int, columns: int) -> Tensor:
-    """`(rows, columns)`, in the faster layout."""
+    """Normals `(rows, columns)`, in the faster layout."""
     return noise.normal(columns, rows).mT if is_short(columns) else noise.normal(rows, columns)
 
 
@@ -89,13 +119,13 @@ class Spare:
         self.columns, self._noise, self._rows = columns, noise, rows
 
     def normal(self, count: int) -> Tensor:
-        """The next `(rows, count)`."""
+        """The next normals `(rows, count)`: from the table if it has so many, else independent."""
         if count > self.columns.width:
             return independent_normals(self._noise, self._rows, count)
         return self.take(count).normals(count).mT
 
     def of_rows(self, rows: Tensor) -> "Spare":
-        """What is left, for some of the families."""
+        """The normals that are left, for some of the families."""
         return Spare(self.columns.of_rows(rows), self._noise, len(rows))
 
     def take(self, count: int) -> Columns:

@@ -11,7 +11,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,12 +19,14 @@ from torch import Tensor
 from bptorch.diffusions.base import Normal
 from bptorch.diffusions.stepped import Cut
 from bptorch.diffusions.volatility import by_columns
-from bptorch.paths.indexing import take_rows
 from bptorch.paths.noise import Noise
-from bptorch.paths.spare import NO_COLUMNS, Families, Spare, independent_normals
+from bptorch.paths.spare import NO_COLUMNS, Families, Kinship, Spare, independent_normals
 
 SHAPE_COLUMNS = 64  # of Sobol points, for one move; further ones would cancel little error
 _SPARE, _ASIDE, _DEPTH = range(3)  # streams
+
+#: What the strategy's own normals drive.
+Driven = Literal["the move", "the first step", "each step"]
 
 
 class Resolution(NamedTuple):
@@ -39,41 +41,18 @@ class Resolution(NamedTuple):
     twin: str | None = None
 
 
-class Kinship:
-    """Which family each of `n` particles belongs to."""
-
-    def __init__(self, families: Families, like: Tensor) -> None:
-        self.count, self._of_family = families.count, families.spread
-        self.family: Tensor | None = None
-        if families.count < len(like):
-            self.family = families.spread(torch.arange(families.count, device=like.device))
-
-    def spread(self, rows: Tensor) -> Tensor:
-        """A row for each family as a row for each particle. A single row broadcasts."""
-        if self.family is None or (len(rows) == 1 and self.count > 1):
-            return rows
-        return self._of_family(rows) if rows.is_contiguous() else take_rows(rows, self.family)
-
-    def of_families(self, values: Tensor) -> Tensor:
-        """What the members of each family share. A single value stays as it is."""
-        if self.family is None or len(values) == 1:
-            return values
-        return values.new_empty(self.count).scatter_(0, self.family, values)
-
-
 class StepNoise:
     """A `Normal` for the steps of one move, which must be asked for them in order.
 
     Args:
         given: the strategy's normals, `columns` for each particle.
-        seed: of all others. Twins have the same.
-        leading: if it is given, `given` drives the first step (1) or every step (`inf`), and not
-            the whole move. The first suits a gradient weight of that step, whose antithetic pair
-            then shares the rest.
+        seed: of all the other random numbers. Twins have the same.
+        driven: what `given` drives. The first step suits a gradient weight of that step, whose
+            antithetic pair then shares the rest.
 
     Attributes:
         inner: a stream that twins draw alike from, whatever their steps.
-        aside: one that they do not.
+        aside: a stream for numbers that depend on the steps, and so differ between twins.
     """
 
     def __init__(
@@ -85,21 +64,22 @@ class StepNoise:
         duration: Tensor,
         cut: Cut,
         twin: str | None,
-        leading: float | None = None,
+        driven: Driven = "the move",
     ) -> None:
-        self._given, self._cut, self._drives_all = given, cut, leading == math.inf
+        self._given, self._cut, self._drives_all = given, cut, driven == "each step"
         self._stream = functools.cache(lambda *key: Noise(seed, key, duration))
         self._kin, self._first_column = Kinship(families, duration), 0
         self.inner = self._stream(_SPARE)
 
         # The strategy's own normals come first, and so get the best of any Sobol columns.
-        total = None if leading else by_columns(given(duration))
-        first = _first_steps(given, duration / cut.steps, twin) if leading == 1 else []
+        self._total = by_columns(given(duration)) if driven == "the move" else None
+        first = (
+            _first_steps(given, duration / cut.steps, twin) if driven == "the first step" else []
+        )
         steps_of_fine = cut.most << (cut.halvings + (twin == "coarse"))
-        wanted = min((steps_of_fine - (not leading)) * columns, SHAPE_COLUMNS)
+        wanted = min((steps_of_fine - (driven == "the move")) * columns, SHAPE_COLUMNS)
         table = families.reserve(wanted, self.inner) if steps_of_fine > 1 else NO_COLUMNS
         self._spare = Spare(table, self.inner, families.count)
-        self._total = total
         later = itertools.islice(self._all_steps(columns), len(first), None)
         self._steps = itertools.chain(first, later)
 
@@ -108,11 +88,11 @@ class StepNoise:
         return self._stream(_ASIDE)
 
     def uniform(self, rows: int) -> Tensor:
-        """As `MoveNoise` has it."""
+        """Independent uniforms, which only this length of step sees."""
         return self.aside.uniform(rows)
 
     def set_aside(self, columns: int) -> Tensor:
-        """As `MoveNoise` has it."""
+        """The normals of the whole move for the first Brownian motions. Steps get the others."""
         self._first_column = columns
         assert self._total is not None
         return self._total[:, :columns]
@@ -161,7 +141,7 @@ class StepNoise:
 
 
 def _first_steps(given: Normal, h: Tensor, twin: str | None) -> list[Tensor]:
-    """Those that the strategy drives: one, or a fine twin's two that make one of the coarse."""
+    """The normals of the steps that the strategy drives: one, or two halves in a fine twin."""
     if twin == "coarse":
         return [(given(h / 2) + given(h / 2)) * math.sqrt(0.5)]
     return [given(h) for _ in range(2 if twin else 1)]

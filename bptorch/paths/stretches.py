@@ -5,9 +5,8 @@ through the end of that. Then the strategy's normals drive that stretch alone, a
 pair shares the rest.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+import dataclasses
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,13 +14,13 @@ from torch import Tensor
 from bptorch.diffusions.base import Normal
 from bptorch.paths.indexing import in_order, some, take, where_true
 from bptorch.paths.noise import Noise
-from bptorch.paths.segment import BoundaryTerm, Segment
-from bptorch.paths.spare import Families, Spare
-from bptorch.paths.step_noise import Kinship
-from bptorch.paths.tally import Tally
+from bptorch.paths.segment import BoundaryTerm, MoveRequest, Segment
+from bptorch.paths.spare import Families, Kinship, Spare, starting_with
 from bptorch.problems.dates import Passage
-from bptorch.problems.model import Equation
 from bptorch.problems.points import Points
+
+if TYPE_CHECKING:
+    from bptorch.paths.kernel import Kernel
 
 COLUMNS, FOR_A_STRETCH = 128, 16  # of Sobol points: for the move, and for the steps of a stretch
 
@@ -30,7 +29,7 @@ class Going(NamedTuple):
     """The particles that have a stretch to go, in the order of their `rows`.
 
     Attributes:
-        family: each one's row among the families that have.
+        family: each one's row among the families that are still going.
         weight: its survival, times the factors of all that has happened to it.
         rest: the normals of all the time that is left, if they are drawn a stretch at a time.
     """
@@ -44,65 +43,60 @@ class Going(NamedTuple):
     rest: Tensor | None = None
 
 
-@dataclass
 class InStretches:
-    """One move of `n` paths. The arguments that are not named here are those of `Kernel.advance`.
+    """One move of `n` paths.
 
     Args:
-        between: that method, for the same equation without what happens between the stretches.
-        columns: of the diffusion's normals.
+        between: a copy of the kernel, for the same equation without what happens between the
+            stretches. It is given a stream of its own here.
+
+    Attributes:
+        columns: the number of the diffusion's normals.
         noise: a stream that twins draw alike from.
+        first: the first stretch, once it is made.
     """
 
-    between: Callable[..., Segment]
-    equation: Equation
-    horizon: float
-    columns: int
-    noise: Noise
-    tally: Tally
-    start: Points
-    push: Tensor | None
-    rate: Tensor | float | None
+    def __init__(self, request: MoveRequest, between: "Kernel") -> None:
+        self.request, self.between = request, between
+        self.start, self.tally = request.start, between.tally
+        self.equation = between.model.equations[request.unknown]
+        self.horizon = between.model.horizon
+        self.columns = between.model.noise_dimension(request.unknown)
+        seed = between.noise.seed()
+        between.noise, self.noise = (Noise(seed, (key,), self.tally.like) for key in range(2))
 
-    def begin(self, x: Tensor, families: Families) -> Going:
-        """All the paths, at `x`."""
-        zeros = x.new_zeros(len(x))
-        self.kin, self.spare = Kinship(families, zeros), self._spare(families)
         self.first: Segment | None = None
-        self._families = families.count
+        self._families = request.families.count  # that are still going
         self._finished: list[Going] = []
         self._gains: Tensor | None = None
-        rows = torch.arange(len(x), device=x.device)
-        return Going(
-            rows, rows if self.kin.family is None else self.kin.family, zeros, x, zeros + 1
-        )
 
-    def _spare(self, families: Families) -> Spare:
-        return Spare(families.reserve(COLUMNS, self.noise), self.noise, families.count)
+    def begin(self, x: Tensor) -> Going:
+        """All the paths, at `x`. This reserves the move's spare columns."""
+        families, zeros = self.request.families, x.new_zeros(len(x))
+        self.kin = Kinship(families, zeros)
+        self.spare = Spare(families.reserve(COLUMNS, self.noise), self.noise, families.count)
+        rows = torch.arange(len(x), device=x.device)
+        family = rows if self.kin.family is None else self.kin.family
+        return Going(rows, family, elapsed=zeros, x=x, weight=zeros + 1)
 
     def of_rows(self, values: Tensor, now: Going) -> Tensor:
         """The rows of these paths, from a row for each of all the paths."""
         return values if len(now.rows) == len(values) else take(values, now.rows)
 
     def driven_by(self, z: Tensor, now: Going) -> Normal:
-        """`z`, and then fresh normals: a user's diffusion may ask again."""
-        waiting = [z]
+        """`z`, and then fresh normals for each family."""
 
-        def normal(_: Tensor) -> Tensor:
-            if waiting:
-                return waiting.pop()
+        def fresh() -> Tensor:
             return take(self.noise.normal(self._families, self.columns), now.family)
 
-        return normal
+        return starting_with(z, fresh)
 
-    def stretch(self, now: Going, duration: Tensor, normal: Normal, with_weight: bool) -> Going:
+    def stretch(self, now: Going, duration: Tensor, normal: Normal) -> Going:
         """The paths after the diffusion's move for so long."""
         born = Points(*(self.of_rows(each, now) for each in (self.start.time_left, self.start.x)))
         here = Points((born.time_left - now.elapsed).clamp_min_(0), now.x)
-        push, diffusion = (
-            None if self.push is None else self.of_rows(self.push, now),
-            self.equation.diffusion,
-        )
+        diffusion = self.equation.diffusion
+        push = None if self.request.push is None else self.of_rows(self.request.push, now)
         if now.x is not self.start.x and (push is not None or diffusion.freezes_drift):
             push = push if push is None or now.mirror is None else push * now.mirror
             birthplace, place = ((self.horizon - each.time_left, each.x) for each in (born, here))
@@ -112,10 +106,11 @@ class InStretches:
             lambda rows: take(rows, now.family),
             lambda count, _: self.spare.take(min(count, FOR_A_STRETCH * self.columns)),
         )
-        stretch = self.between(
+        stretch = self.between.advance(
+            self.request.unknown,
             here,
             duration,
-            with_weight=with_weight and self.first is None,
+            with_weight=self.request.with_weight and self.first is None,
             normal=normal,
             families=families,
             push=push,
@@ -134,8 +129,8 @@ class InStretches:
         )
 
     def through(self, now: Going, passage: Passage) -> Going:
-        """The paths after it."""
-        if passage.alpha is not None and self.rate is not None:
+        """The paths after a date or a jump, with what it pays and its factor on their weight."""
+        if passage.alpha is not None and self.request.rate is not None:
             self._gain(now, passage.alpha)
         weight = now.weight if passage.beta is None else now.weight * passage.beta
         return now._replace(x=passage.x, weight=weight)
@@ -149,8 +144,8 @@ class InStretches:
         return now._replace(family=take(goes_on.cumsum(0) - 1, now.family))
 
     def rate_of(self, now: Going) -> Tensor | float | None:
-        """At which the boundary's term grows for these paths."""
-        rate = self.rate
+        """The rate `a` of the `BoundaryTerm`, for these paths."""
+        rate = self.request.rate
         return self.of_rows(rate, now) if isinstance(rate, Tensor) and rate.dim() else rate
 
     def _gain(self, now: Going, values: Tensor) -> None:
@@ -162,7 +157,7 @@ class InStretches:
         is_all = len(values) == len(total)
         self._gains = total + values if is_all else total.index_add(0, now.rows, values)
 
-    def segment(self, now: Going, duration: Tensor, is_weighted: bool) -> Segment:
+    def segment(self, now: Going, is_weighted: bool) -> Segment:
         """The whole move, once these last paths have finished too."""
         first, paths = self.first, in_order([*self._finished, now])
         assert first is not None
@@ -171,7 +166,13 @@ class InStretches:
         if self._gains is not None:
             slope = None if first.weight is None else first.gradient_of(self._gains)
             boundary = BoundaryTerm(first.with_boundary(self._gains), slope)
-        return Segment(
-            first.unknown, self.start, duration, paths.x, first.weight, None, survival,
-            paths.mirror, boundary, first.contacts,
-        )  # fmt: skip
+        return dataclasses.replace(
+            first,
+            start=self.start,
+            duration=self.request.duration,
+            position=paths.x,
+            pullback=None,
+            survival=survival,
+            mirror=paths.mirror,
+            boundary=boundary,
+        )

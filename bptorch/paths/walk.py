@@ -23,47 +23,20 @@ from bptorch.diffusions.base import Move, Normal
 from bptorch.diffusions.process import Process
 from bptorch.diffusions.stepped import Cut
 from bptorch.diffusions.volatility import by_columns, is_short
-from bptorch.paths.indexing import in_order, join, some, take, take_rows, where_true
-from bptorch.paths.meetings import NEGLIGIBLE, Draws, meetings
+from bptorch.paths.contacts import ContactSampler
+from bptorch.paths.indexing import in_order, join, some, take_rows, where_true
 from bptorch.paths.noise import Noise
+from bptorch.paths.segment import Contacts
+from bptorch.paths.spare import starting_with
 from bptorch.paths.tally import particle_size
-from bptorch.paths.walls import Chords, Gaps, Walls
+from bptorch.paths.walls import Chords, Walls
 from bptorch.problems.terms import Place
 
-#: After the first step, a meeting of less weight is sampled by Russian roulette.
-SLIGHT = 0.02
 STILL_INSIDE = 3 / 4  # the share of the paths, below which those that have left are sorted out
 BURST, LONGEST_BURST = 2**18, 64  # the numbers in the steps of a burst, and those steps
 
 # From a place, the steps' lengths, their normals, whether it needs a weight, and a push.
 Stepper = Callable[[Place, Tensor, Normal, bool, Tensor | None], Move]
-
-
-class Contacts(NamedTuple):
-    """Weighted samples of where the paths `rows` meet the boundary, after the time `duration`.
-
-    Attributes:
-        W: the gradient weight of each, if the move has one.
-    """
-
-    rows: Tensor
-    duration: Tensor
-    place: Place
-    face: Tensor
-    weight: Tensor
-    W: Tensor | None
-
-
-class _Near(NamedTuple):
-    """Steps that may have met the boundary, with the weight of their paths before them."""
-
-    rows: Tensor
-    elapsed: Tensor
-    weight: Tensor
-    t: Tensor
-    h: Tensor
-    x: Tensor
-    y: Tensor
 
 
 class _Walking(NamedTuple):
@@ -80,7 +53,8 @@ class _Walking(NamedTuple):
     mirror: Tensor | None
 
 
-_UNNEEDED: dict[str, Any] = dict.fromkeys(("steps", "t", "h", "birthplace", "push"))  # at the end
+#: The fields that a path no longer needs once it has finished, and that are not worth sorting.
+_UNNEEDED: dict[str, Any] = dict.fromkeys(("steps", "t", "h", "birthplace", "push"))
 
 
 @dataclass
@@ -88,22 +62,22 @@ class Walk:
     """One move of `n` paths from `start`. `run` fills in the attributes.
 
     Args:
-        draws: for each path, what its contacts need, and a uniform for their roulette. `None` if
-            no contact is wanted.
+        sampler: is shown every step, if the move needs its contacts with the boundary.
         aside: for any further random numbers that a step asks for.
 
     Attributes:
         survival: `(n,)`, at a boundary that absorbs.
         mirror: `(n, d)`, the sign that reflections have given each coordinate.
         W: `(n, d)`, if it was asked for.
-        steps, turns, bursts: how many were taken in all, and by the path that took most.
+        steps: how many were taken, by all the paths together.
+        turns, bursts: the steps and the bursts of the path that took most.
     """
 
     diffusion: Process
     stepper: Stepper
     walls: Walls | None
     start: Place
-    draws: tuple[Draws, Tensor] | None
+    sampler: ContactSampler | None
     aside: Noise
 
     position: Tensor = field(init=False)
@@ -114,7 +88,6 @@ class Walk:
     turns: int = 0
     bursts: int = 0
     _free_W: Tensor | None = None  # of the first step, before its chance to stay inside
-    _near: list[_Near] = field(default_factory=list)
 
     def run(self, cut: Cut, normal: Normal, with_weight: bool, push: Tensor | None) -> None:
         """Take each path's equal steps, or fewer if it leaves."""
@@ -192,7 +165,8 @@ class Walk:
             push = push if push is None or now.mirror is None else push * now.mirror
             push = self.diffusion.added_drift((now.t, now.birthplace), place, push)
         place = Place(self.diffusion.time_of_step(place.t, now.h, self.aside.uniform), now.x)
-        move = self.stepper(place, now.h, self._driven_by(z), with_weight, push)
+        normal = starting_with(z, lambda: self.aside.normal(*z.shape))
+        move = self.stepper(place, now.h, normal, with_weight, push)
         self.steps, self.turns = self.steps + len(z), self.turns + 1
         if with_weight:
             assert move.weight is not None
@@ -200,18 +174,13 @@ class Walk:
             self.W = self._free_W = move.weight * scale
         return Chords(place.t, now.h, now.x, by_columns(move.position))
 
-    def _driven_by(self, z: Tensor) -> Normal:
-        """`z`, and then fresh normals: a user's diffusion may cut the step further."""
-        waiting = [z]
-        return lambda _: waiting.pop() if waiting else self.aside.normal(*z.shape)
-
     def _at_walls(
         self, now: _Walking, burst: list[Chords], numbers: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The survival after the steps of these `numbers`, and which of them move their paths."""
         assert self.walls is not None
         absorbs, is_due = self.walls.boundary.absorbs, numbers < now.steps
-        if self.draws is None and not absorbs:
+        if self.sampler is None and not absorbs:
             return now.survival, is_due
         chords = Chords(*map(_end_to_end, zip(*burst, strict=True)))
         gaps, after = self.walls.gaps(chords), now.survival.expand_as(is_due)
@@ -220,26 +189,13 @@ class Walk:
             stays, score = self.walls.survival(chords, gaps, with_score)
             self.W = self.W if score is None or self.W is None else self.W + score
             stays = stays.view_as(is_due)
-            after = now.survival * (
-                stays.where(is_due, 1.0).cumprod(0) if len(burst) > 1 else stays
-            )
-        if self.draws is not None:
+            if len(burst) > 1:
+                stays = stays.where(is_due, 1.0).cumprod(0)
+            after = now.survival * stays
+        if self.sampler is not None:
             before = torch.cat([now.survival[None], after[:-1] * is_due[1:]])
-            self._note_nearness(now, chords, gaps, before, numbers)
+            self.sampler.note(now.rows, numbers * now.h, before, chords, gaps, self.turns == 1)
         return after[-1], is_due & (after > 0)
-
-    def _note_nearness(
-        self, now: _Walking, chords: Chords, gaps: Gaps, survival: Tensor, numbers: Tensor
-    ) -> None:
-        assert self.draws is not None
-        size = (survival * gaps.nearness().view_as(survival)).detach()
-        chance = (size / SLIGHT).clamp_max_(1) if self.turns > 1 else (size > NEGLIGIBLE).to(size)
-        chosen = where_true((take(self.draws[1], now.rows) < chance).flatten())
-        parts = (
-            each.flatten()
-            for each in (now.rows.expand_as(size), numbers * now.h, survival / chance)
-        )
-        self._near.append(_Near(*(take_rows(part, chosen) for part in (*parts, *chords))))
 
     def _gather(self, finished: list[_Walking]) -> None:
         paths = in_order([each._replace(**_UNNEEDED) for each in finished])
@@ -250,30 +206,13 @@ class Walk:
             self.survival = paths.survival
 
     def contacts(self) -> list[Contacts]:
-        """Those of all the steps."""
-        if self.W is None:
-            return self._contacts(self._near, is_first=False)
-        return self._contacts(self._near[:1], is_first=True) + self._contacts(self._near[1:], False)
-
-    def _contacts(self, parts: list[_Near], is_first: bool) -> list[Contacts]:
-        if not any(len(part.rows) for part in parts):
-            return []
-        assert self.walls is not None and self.draws is not None
-        near = _Near(*(join(list(column)) for column in zip(*parts, strict=True)))
-        draws = Draws(*(take(part, near.rows) for part in self.draws[0]))
-        found = []
-        for meeting in meetings(self.walls, Chords(*near[3:]), draws, with_score=is_first):
-            W = None if self.W is None else take(self.W, near.rows)
-            if meeting.score is not None and self._free_W is not None:
-                W = take(self._free_W, near.rows) + meeting.score
-            duration, weight = near.elapsed + meeting.duration, near.weight * meeting.weight
-            place = Place(take(self.start.t, near.rows) + duration, meeting.x)
-            found.append(Contacts(near.rows, duration, place, meeting.face, weight, W))
-        return found
+        """Samples of where the paths met the boundary, over all their steps."""
+        assert self.sampler is not None
+        return self.sampler.contacts(self.W, self._free_W)
 
 
 def _end_to_end(parts: tuple[Tensor, ...]) -> Tensor:
-    """In the layout of `by_columns`."""
+    """The parts as one tensor, in the layout of `by_columns`."""
     if len(parts) == 1 or parts[0].dim() == 1 or not is_short(parts[0].shape[1]):
         return join(list(parts))
     return torch.cat([each.mT for each in parts], 1).mT

@@ -12,6 +12,7 @@ distance from the face in the metric of the noise. And a bridge meets the face w
 nearest to it, which is not where the chord is.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -36,7 +37,7 @@ class Chords(NamedTuple):
 
 
 class Gaps(NamedTuple):
-    """Of `n` steps, from `k` pairs of faces.
+    """The distances of `n` steps from `k` pairs of faces.
 
     Attributes:
         spread: `(n, k)`, each step's standard deviation across each pair.
@@ -54,14 +55,6 @@ class Gaps(NamedTuple):
         return bridges.chance_to_meet(self.start, self.end).sum((1, 2))
 
 
-def chart_of(boundary: Boundary, diffusion: Process) -> Geometry:
-    """The domain in the coordinates in which steps are bridges: `x`, or else `log x`."""
-    geometry = boundary.walls
-    if diffusion.is_logarithmic and boundary.only_stops and isinstance(geometry, BoxGeometry):
-        return geometry.in_logarithms or geometry
-    return geometry
-
-
 @dataclass(frozen=True)
 class Walls:
     """The boundary as one unknown's steps meet it."""
@@ -69,10 +62,14 @@ class Walls:
     boundary: Boundary
     diffusion: Process
 
-    @property
+    @functools.cached_property
     def chart(self) -> Geometry:
-        """As `chart_of` gives it."""
-        return chart_of(self.boundary, self.diffusion)
+        """The domain in the coordinates in which steps are bridges: `x`, or else `log x`."""
+        geometry = self.boundary.walls
+        may_be_logarithmic = self.diffusion.is_logarithmic and self.boundary.only_stops
+        if may_be_logarithmic and isinstance(geometry, BoxGeometry):
+            return geometry.in_logarithms or geometry
+        return geometry
 
     @property
     def _is_logarithmic(self) -> bool:
@@ -83,13 +80,13 @@ class Walls:
         return isinstance(self.chart, BoxGeometry) and self.chart.has_opposite_faces
 
     def sigma(self, t: Tensor, x: Tensor, h: Tensor) -> Tensor:
-        """That of a step, in the chart."""
+        """The `sigma` of a step of length `h`, in the chart."""
         if self._is_logarithmic:
             x = torch.ones_like(x)
         return self.diffusion.sigma_of_step(t, x, h)
 
     def gaps(self, steps: Chords, sigma: Tensor | None = None) -> Gaps:
-        """Those of the steps."""
+        """The gaps of the steps. `sigma` is theirs, if the caller has it already."""
         sigma = self.sigma(steps.t, steps.x, steps.h) if sigma is None else sigma
         start = self.chart.gaps(steps.x)
         end = self.chart.gaps_after(steps.x, start, steps.y)
@@ -113,7 +110,7 @@ class Walls:
         return Gaps(spread, bridges.scaled(start, spread), bridges.scaled(end, at_end), rates)
 
     def _halfway_to_wall(self, x: Tensor, sigma: Tensor) -> Tensor:
-        """On the likeliest way from `x` to a curved face."""
+        """The point halfway along the likeliest way from `x` to a curved face."""
         face, gap = self.chart.nearest_face(x), self.chart.gaps(x)[:, 0]
         return x - gap / 2 * likeliest_way(sigma, self.chart.normal(face, x))
 
@@ -157,7 +154,7 @@ class Walls:
         return x * displacement.exp() if self._is_logarithmic else x + displacement
 
     def displacement(self, steps: Chords) -> Tensor:
-        """Of the whole step, in the chart."""
+        """The displacement over each whole step, in the chart."""
         if not self._is_logarithmic:
             return steps.y - steps.x
         growth = torch.where(steps.x == 0, 1.0, steps.y) / torch.where(steps.x == 0, 1.0, steps.x)
@@ -202,10 +199,10 @@ def _inside(gaps: Tensor) -> Tensor:
 
 
 def cloned(values: Tensor | None) -> Tensor | None:
-    """Autograd may keep the copy, which it may not if they were made in inference mode."""
+    """A copy that autograd may keep, even if the values were made in inference mode."""
     return None if values is None else values.clone()
 
 
 def entry_of(table: Tensor, column: Tensor) -> Tensor:
-    """That of each row, whose further axes count as one."""
+    """Each row's entry in its own `column`. All axes but the first count as one."""
     return table.flatten(1).gather(1, column[:, None])[:, 0]
