@@ -32,7 +32,7 @@ class Axis(NamedTuple):
         return np.asarray(np.exp(y) if self.is_logarithmic else y)
 
     def nodes(self, layers: int = 0) -> np.ndarray:
-        """With so many more beyond each end."""
+        """The coordinates of the nodes, with `layers` more beyond each end."""
         return self.x(np.arange(-layers, self.cells + layers))
 
     def index_of(self, x: Tensor) -> Tensor:
@@ -54,7 +54,7 @@ class Axis(NamedTuple):
         return (y - self.centre) / self.scale
 
     def halved(self) -> "Axis":
-        """With cells of half the length."""
+        """The same axis, with cells of half the length."""
         return self._replace(step=self.step / 2, cells=2 * self.cells)
 
 

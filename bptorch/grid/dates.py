@@ -17,7 +17,7 @@ STEPS_WITH_RIGHT = 2.0
 
 
 class GridDates:
-    """Those within a `span` of the time left.
+    """The model's dates within a `span` of the time left.
 
     Attributes:
         stops: for each time left, the unknowns that have a date then, with its acts.
@@ -36,12 +36,15 @@ class GridDates:
         self._in_order = sorted(self.stops)
 
     def gap(self, stop: float) -> float:
-        """To the next stop."""
+        """The time from this stop to the next, or to the end of the span."""
         later = self._in_order[bisect.bisect(self._in_order, stop) :][:1]
         return (later or [self._span])[0] - stop
 
     def longest_step(self, time_left: float) -> float:
-        """A right that is used only between steps leaves an error of first order in them."""
+        """The longest step under a right that holds at all times.
+
+        The right is used only between steps, which leaves an error of first order in them.
+        """
         if not any(dates.always for dates in self._dates.values()):
             return math.inf
         return 2 * math.sqrt(time_left * self._span) / self._steps
@@ -51,7 +54,7 @@ class GridDates:
         return self._through(self.stops[stop], stop, U)
 
     def at_any_time(self, time_left: float, U: np.ndarray) -> np.ndarray:
-        """The same for the rights that hold at all times."""
+        """The solution with the rights that hold at all times."""
         rights = [(k, dates.always) for k, dates in self._dates.items() if dates.always]
         return self._through(rights, time_left, U) if rights else U
 

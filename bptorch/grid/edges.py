@@ -32,16 +32,16 @@ class Ghosts(NamedTuple):
     shift: np.ndarray
 
     def of(self, images: np.ndarray) -> np.ndarray:
-        """Their values."""
+        """The ghosts' values, given those of their images."""
         return np.asarray(self.factor * images + self.shift)
 
 
 class Edges:
-    """Those of one unknown.
+    """The edges of the grid, for one unknown.
 
     Attributes:
         outside: the flat indices of the nodes that lie beyond a curved wall.
-        periodic: those axes.
+        periodic: the axes whose two ends are joined.
     """
 
     def __init__(self, axes: Sequence[Axis], boundary: Boundary | None, like: Tensor) -> None:
@@ -74,7 +74,7 @@ class Edges:
         return factors
 
     def shift(self, axis: int, side: int) -> sparse.csr_array:
-        """From the nodes of a line to their neighbours on that side, but for the wall's data."""
+        """The matrix from a line's nodes to their neighbours on a side, without the wall's data."""
         cells = self._axes[axis].cells
         nodes, factors, end = np.arange(cells), np.ones(cells), -side
         neighbours = (nodes + 2 * side - 1) % cells
@@ -83,7 +83,7 @@ class Edges:
         return sparse.csr_array((factors, (nodes, neighbours)), shape=(cells, cells))
 
     def extension(self) -> sparse.csr_array:
-        """The same from all the nodes to themselves, with the ghosts beyond a curved wall."""
+        """The matrix that fills in the ghosts beyond a curved wall, without the wall's data."""
         nodes = size(self._axes)
         identity = sparse.csr_array(sparse.eye_array(nodes))
         if not len(self.outside):
@@ -143,7 +143,7 @@ class Edges:
         return self._known[key][1]
 
     def _at_face(self, t: float, axis: int, side: int, layers: int) -> Ghosts:
-        """For a grid whose earlier axes are padded already, and which has this axis first."""
+        """The ghosts beyond a flat face, for a `u` with this axis first and earlier ones padded."""
 
         def make() -> Ghosts:
             assert self._boundary is not None
@@ -207,7 +207,7 @@ class Edges:
 
 
 def _ghosts(wall: Iterable[np.ndarray], distance: np.ndarray, depth: np.ndarray) -> Ghosts:
-    """At this distance beyond a wall, on the line through an image at this depth."""
+    """The ghosts at this distance beyond a wall, on the line through images at this depth."""
     is_flux, rate, value = wall
     weight = is_flux + rate * depth  # of the wall's own value, in its condition
     of_image, of_data, ratio = is_flux / weight, value * depth / weight, distance / depth

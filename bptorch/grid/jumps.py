@@ -30,7 +30,7 @@ def _quadrature(dim: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class JumpTerm:
-    """That of one kind of jump, at the nodes `x`."""
+    """The term of one kind of jump, at the nodes `x`."""
 
     def __init__(
         self, law: JumpLaw, boundary: Boundary | None, axes: Sequence[Axis], x: Tensor
@@ -39,7 +39,7 @@ class JumpTerm:
         self._z, self._weights = _quadrature(len(axes))
         self._landings = functools.lru_cache(2)(self._landings_at)
         entries = len(x) * len(self._z) * 2 ** len(axes)
-        #: Of a step, in numbers. Building the matrix takes far longer than applying it.
+        #: The work of a step, in numbers. Building the matrix takes far longer than applying it.
         self.work = entries * (5.0 if law.jump.reads_t else 0.2)
 
     def rate_of_change(self, t: float, u: np.ndarray) -> np.ndarray:
@@ -53,7 +53,7 @@ class JumpTerm:
         return np.asarray(rate.cpu().double().numpy() * (mean - u.ravel())).reshape(u.shape)
 
     def matrix(self) -> sparse.csr_array:
-        """Of that term in `u`, if nothing depends on the time."""
+        """The matrix of the term in `u`, if nothing depends on the time."""
         rate = self._law.rate_at(self._x.new_zeros(len(self._x)), self._x).expand(len(self._x))
         inside, *_ = self._landings(0.0)
         return sparse.diags_array(rate.cpu().double().numpy()) @ (
@@ -61,7 +61,10 @@ class JumpTerm:
         )
 
     def _landings_at(self, t: float) -> tuple[sparse.csr_array, sparse.csr_array, Tensor]:
-        """The matrices of the mean, from the nodes and from the landings outside; and those."""
+        """The two matrices that give `E[u(jump)]`, and the landings outside the domain.
+
+        The first matrix acts on `u` at the nodes, and the second on the values at those landings.
+        """
         x, boundary, count = self._x, self._boundary, len(self._z)
         z = torch.from_numpy(self._z).to(x).repeat(len(x), 1)
         y = self._law.landing(z.new_full((len(z),), t), x.repeat_interleave(count, 0), z)

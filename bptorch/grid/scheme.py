@@ -17,7 +17,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.linalg import solve_banded
 from torch import Tensor
 
 from bptorch.errors import ProblemError
@@ -61,7 +60,7 @@ class Scheme:
     Attributes:
         x: `(nodes, d)`, in the dtype and on the device in which the functions are called.
         gradient_of_index: `(axes, nodes, d)`, so that `Du` is the sum of these times `d_i u`.
-        generators: those of all the unknowns at a time `t`.
+        generators: gives those of all the unknowns at a time `t`.
         jumps: each kind, with its unknown. They are not part of the Jacobian.
         axes: if the grid has one for each coordinate.
     """
@@ -82,7 +81,7 @@ class Scheme:
 
     @functools.cached_property
     def work_of_step(self) -> float:
-        """In numbers."""
+        """The work of one step in time, in numbers."""
         of_f = sum(f.cost for each in self.model.equations for f in each.functions_of_f())
         unknowns = len(self.model.equations)
         per_node = NODE_WORK * (unknowns * len(self.shape) + of_f)
@@ -99,7 +98,7 @@ class Scheme:
         return [edges.padded(t, u, layers) for edges, u in zip(self.edges, U, strict=True)]
 
     def sizes_at_walls(self) -> list[float]:
-        """For each unknown, about the size of its data there."""
+        """For each unknown, about the size of its data at the walls."""
         return [each.size_of_data() for each in self.edges]
 
     def rate(self, time_left: float, U: np.ndarray, frozen: Linearisation) -> np.ndarray:
@@ -130,68 +129,6 @@ class Scheme:
         frozen = Linearisation(generators, np.stack(reaction), velocity, viscosity)
         return self._rate(time_left, padded, f, frozen), frozen
 
-    def inverse(self, frozen: Linearisation, s: float) -> Callable[[np.ndarray], np.ndarray]:
-        """About `(I - s J)^-1` for the Jacobian `J`, as a product of banded systems.
-
-        One factor has the reaction, and each axis has another.
-        """
-        count, axes = len(self.edges), range(len(self.shape))
-        blocks = np.moveaxis(frozen.reaction, (0, 1), (-2, -1))
-        of_reaction = _bands_of_blocks(np.eye(count) - s * blocks)
-        of_axes = [[self._along_axis(frozen, k, i, s) for i in axes] for k in range(count)]
-
-        def solve(R: np.ndarray) -> np.ndarray:
-            R = _solved(of_reaction, R, 0)
-            for k, i in itertools.product(range(count), axes):
-                R[k] = of_axes[k][i](R[k])
-            return R
-
-        return solve
-
-    def _along_axis(
-        self, frozen: Linearisation, unknown: int, axis: int, s: float
-    ) -> Callable[[np.ndarray], np.ndarray]:
-        """One factor. A periodic line is closed by the formula of Sherman and Morrison."""
-        solve = functools.partial(_solved, self._bands(frozen, unknown, axis, s), axis=axis)
-        if axis not in self.edges[unknown].periodic:
-            return solve
-
-        def across_seam(u: np.ndarray) -> np.ndarray:
-            return np.asarray(_part(u, axis, 0, 1) - _part(u, axis, -1, None))
-
-        (below, above), w = self.couplings(frozen, unknown, axis), np.zeros(self.shape)
-        _part(w, axis, 0, 1)[...] = s * _part(below, axis, 0, 1)
-        _part(w, axis, -1, None)[...] = -s * _part(above, axis, -1, None)
-        z = solve(w)
-        return lambda R: (y := solve(R)) - z * across_seam(y) / (1 + across_seam(z))
-
-    def couplings(
-        self, frozen: Linearisation, unknown: int, axis: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The weights in the Jacobian of each node's neighbour below it, and above it."""
-        A, V = frozen.generators[unknown].A[axis], frozen.velocity[unknown][axis]
-        viscosity = frozen.viscosity[unknown][axis]
-        below = A - V / 2 + _part(viscosity, axis, 0, -1)
-        above = A + V / 2 + _part(viscosity, axis, 1, None)
-        return below, above
-
-    def _bands(self, frozen: Linearisation, unknown: int, axis: int, s: float) -> np.ndarray:
-        """`I - s J` for one axis, with all its lines end to end."""
-        edges = self.edges[unknown]
-        below, above = (s * each for each in self.couplings(frozen, unknown, axis))
-        below.flat[edges.outside] = above.flat[edges.outside] = 0
-        below, above = np.moveaxis(below, axis, -1), np.moveaxis(above, axis, -1)
-        bands = np.zeros((3, *below.shape))
-        bands[0, ..., 1:], bands[2, ..., :-1] = -above[..., :-1], -below[..., 1:]
-        bands[1] = 1 + below + above
-        bands[1, ..., 0] -= edges.sign(axis, 0) * below[..., 0]
-        bands[1, ..., -1] -= edges.sign(axis, 1) * above[..., -1]
-        if len(edges.outside):
-            follows = np.moveaxis(edges.following(), axis, -1)
-            bands[1, ..., 1:] -= follows[..., :-1] * below[..., 1:]
-            bands[1, ..., :-1] -= follows[..., 1:] * above[..., :-1]
-        return bands.reshape(3, -1)
-
     def _rate(
         self,
         time_left: float,
@@ -205,7 +142,7 @@ class Scheme:
         for k, ((A, B, C), u) in enumerate(zip(self.generators(t), padded, strict=True)):
             for i, viscosity in enumerate(frozen.viscosity[k]):
                 rises = np.diff(_inner(u, but=[i]), axis=i)
-                before, after = _part(rises, i, 0, -1), _part(rises, i, 1, None)
+                before, after = part(rises, i, 0, -1), part(rises, i, 1, None)
                 total[k] += A[i] * (after - before) + B[i] / 2 * (after + before)
                 total[k] += np.diff(viscosity * rises, axis=i)
             for (i, j), mixed in C.items():
@@ -233,7 +170,7 @@ class Scheme:
 
 
 def scheme_on(axes: Sequence[Axis], model: Model, like: Tensor) -> Scheme:
-    """With an axis for each coordinate. Its functions are called on tensors such as `like`."""
+    """The scheme with an axis for each coordinate. It calls functions on tensors like `like`."""
     shape, dim = tuple(axis.cells for axis in axes), model.dim
     x = torch.from_numpy(mesh([axis.nodes() for axis in axes]).reshape(-1, dim))
     x = (model.geometry.clamp(x) if model.geometry else x).to(like)
@@ -274,44 +211,26 @@ def _moves_with_t(equation: Equation) -> bool:
     return diffusion.is_users or any(each.reads_t for each in diffusion.functions.values())
 
 
-def _part(u: np.ndarray, axis: int, start: int, stop: int | None) -> np.ndarray:
+def part(u: np.ndarray, axis: int, start: int, stop: int | None) -> np.ndarray:
+    """`u[start:stop]` along one axis."""
     return u[(slice(None),) * axis + (slice(start, stop),)]
 
 
 def _inner(u: np.ndarray, but: Sequence[int]) -> np.ndarray:
-    """Without its ghosts, but for those along some axes."""
+    """A padded `u` without its ghosts, but for those along some axes."""
     return u[tuple(slice(None) if axis in but else slice(1, -1) for axis in range(u.ndim))]
 
 
 def _central(u: np.ndarray, axis: int) -> np.ndarray:
-    return np.asarray((_part(u, axis, 2, None) - _part(u, axis, 0, -2)) / 2)
+    return np.asarray((part(u, axis, 2, None) - part(u, axis, 0, -2)) / 2)
 
 
 def _viscosity(padded: np.ndarray, A: np.ndarray, V: np.ndarray, axis: int) -> np.ndarray:
-    """Between each two nodes, the larger of theirs."""
+    """The added viscosity between each two nodes, which is the larger of those at the two."""
     rises = np.diff(_inner(padded, but=[axis]), axis=axis)
-    before, after = _part(rises, axis, 0, -1), _part(rises, axis, 1, None)
+    before, after = part(rises, axis, 0, -1), part(rises, axis, 1, None)
     roughness = np.abs(after - before) / (np.abs(after) + np.abs(before) + 1e-300)
     values = roughness * np.maximum(np.abs(V) / 2 - A, 0)
-    ends = _part(values, axis, 0, 1), _part(values, axis, -1, None)
+    ends = part(values, axis, 0, 1), part(values, axis, -1, None)
     values = np.concatenate([ends[0], values, ends[1]], axis)
-    return np.asarray(np.maximum(_part(values, axis, 0, -1), _part(values, axis, 1, None)))
-
-
-def _bands_of_blocks(blocks: np.ndarray) -> np.ndarray:
-    """The block diagonal matrix of `(..., k, k)`, as LAPACK stores bands."""
-    count = blocks.shape[-1]
-    bands = np.zeros((2 * count - 1, *blocks.shape[:-1]))
-    for row, column in itertools.product(range(count), repeat=2):
-        bands[count - 1 + row - column, ..., column] = blocks[..., row, column]
-    return bands.reshape(len(bands), -1)
-
-
-def _solved(bands: np.ndarray, R: np.ndarray, axis: int) -> np.ndarray:
-    """The banded system, solved along one axis of `R`."""
-    width, lines = len(bands) // 2, np.moveaxis(R, axis, -1)
-    if width:
-        flat = solve_banded((width, width), bands, lines.ravel(), check_finite=False)
-    else:
-        flat = lines.ravel() / bands[0]
-    return np.moveaxis(flat.reshape(lines.shape), -1, axis)
+    return np.asarray(np.maximum(part(values, axis, 0, -1), part(values, axis, 1, None)))

@@ -18,6 +18,7 @@ import numpy as np
 
 from bptorch import halting
 from bptorch.grid.dates import GridDates
+from bptorch.grid.jacobian import approximate_inverse
 from bptorch.grid.scheme import Linearisation, Scheme
 
 GAMMA = (3 + math.sqrt(3)) / 6
@@ -48,8 +49,9 @@ def march(
     stops: Iterable[float],
     U: np.ndarray | None = None,
 ) -> Iterator[Slice]:
-    """From `g` or `U` until `span` is left, landing on each of `stops`. It ends early at a blow-up.
+    """The solution after each step, from `g` or `U` until `span` is left.
 
+    The steps land on each of `stops`, and end early at a blow-up.
     `tolerance` is for the error of a step, over the variation of `u`. It is looser in the first
     moments, whose errors are soon damped or outgrown. A right that holds at all times is used
     before each step, so that the slices hold the value of going on.
@@ -71,20 +73,16 @@ def march(
                 with np.errstate(all="ignore"):
                     new, change = _step(scheme, s, end - s, U, F, frozen)
                     loosened = tolerance * math.sqrt(span / (end - since))
-                    error = relative(change, new, first, scheme.sizes_at_walls()) / min(
-                        loosened, max(LOOSEST, tolerance)
-                    )
+                    allowed = min(loosened, max(LOOSEST, tolerance))
+                    error = relative(change, new, first, scheme.sizes_at_walls()) / allowed
                 work += scheme.work_of_step
                 factor = min(max(0.9 / math.sqrt(error + 1e-9), 0.1), 3.0)
                 h = min((end - s) * factor, span / FEWEST_STEPS, dates.longest_step(end))
             s, U = end, new
             yield Slice(s, U, work)
         if stop in dates.stops:
-            U, since, h = (
-                dates.before(stop, U),
-                stop,
-                min(h, FIRST_AFTER_DATE * tolerance * dates.gap(stop)),
-            )
+            U, since = dates.before(stop, U), stop
+            h = min(h, FIRST_AFTER_DATE * tolerance * dates.gap(stop))
             yield Slice(s, U, work, is_start=True)
 
 
@@ -102,7 +100,7 @@ def _step(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The next `U`, and how it differs from that of the first-order step `U + h k_1`."""
     halting.check()
-    solve = scheme.inverse(frozen, GAMMA * h)
+    solve = approximate_inverse(scheme, frozen, GAMMA * h)
     in_time = GAMMA * (scheme.rate(s + h, U, frozen) - F) if scheme.reads_t else 0.0
     try:
         k_1 = solve(F + in_time)
