@@ -13,10 +13,8 @@ from bptorch.diffusions.volatility import (
     ConstantVolatility,
     broadcastable,
     root_of,
-    sigma_shapes,
     solve_transposed,
     times,
-    vector_shapes,
 )
 from bptorch.expressions.function import Function
 from bptorch.expressions.namespace import Namespace
@@ -34,14 +32,13 @@ class ConstantSigma(Process):
 
     def compiled_with(self: C, names: Namespace, *vectors: str, may_read: str = "") -> C:
         """`compiled`, for a process whose other coefficients are the attributes `vectors`."""
-        functions = {
-            name: self.compile_coefficient(names, name, vector_shapes(names.dim), may_read)
-            for name in vectors
-        }
-        sigma = functions["sigma"] = self.compile_coefficient(
-            names, "sigma", sigma_shapes(names.dim)
-        )
+        functions = self.compile_vectors(names, *vectors, may_read=may_read)
+        sigma = functions["sigma"] = self._compile_sigma(names)
         return self.copy_with(functions=functions, constant_sigma=ConstantVolatility(sigma))
+
+    def _compile_sigma(self, names: Namespace, may_read: str = "") -> Function:
+        shapes = [(), (names.dim,), (names.dim, names.dim)]
+        return self.compile_coefficient(names, "sigma", shapes, may_read)
 
     def is_singular(self, t: Tensor, x: Tensor) -> bool:
         if self.has_constant_sigma:
@@ -56,12 +53,11 @@ class GaussianStep(ConstantSigma):
     """
 
     def coefficients(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        drift, sigma = self.functions["drift"], self.functions["sigma"]
-        return broadcastable(drift, t, x), broadcastable(sigma, t, x)
+        return self.coefficient_at("drift", t, x), self.coefficient_at("sigma", t, x)
 
     @property
     def has_brownian_bridges(self) -> bool:
-        return self.can_be_pushed
+        return self.can_be_pushed and not self.averages
 
     def pushed(
         self, t: Tensor, x: Tensor, dt: Tensor, normal: Normal, gradient: bool, push: Tensor | None
@@ -97,8 +93,8 @@ class Brownian(GaussianStep):
     drift: Any = 0.0
 
     def compiled(self, names: Namespace) -> "Brownian":
-        drift = self.compile_coefficient(names, "drift", vector_shapes(names.dim), may_read="t")
-        sigma = self.compile_coefficient(names, "sigma", sigma_shapes(names.dim), may_read="t")
+        drift = self.compile_vectors(names, "drift", may_read="t")["drift"]
+        sigma = self._compile_sigma(names, may_read="t")
         averaged = (drift, Function(sigma.name, covariance(sigma.field)))
         varies = drift.field.varies or sigma.field.varies
         return self.copy_with(
@@ -107,10 +103,6 @@ class Brownian(GaussianStep):
             has_constant_sigma=not sigma.field.varies,
             averages=tuple(TimeAverage(f, names.horizon, names.x0) for f in averaged if varies),
         )
-
-    @property
-    def has_brownian_bridges(self) -> bool:
-        return self.can_be_pushed and not self.averages
 
     def sigma_of_step(self, t: Tensor, x: Tensor, h: Tensor) -> Tensor:
         if self.has_constant_sigma:

@@ -52,14 +52,9 @@ class Euler(Stepped):
 
     def compiled(self, names: Namespace) -> "Euler":
         self.require_few_steps(names)
-        shapes = {
-            "drift": volatility.vector_shapes(names.dim),
-            "sigma": [(), (names.dim,), (names.dim, ANY)],
-        }
-        functions = {
-            name: self.compile_coefficient(names, name, allowed, may_read="tx")
-            for name, allowed in shapes.items()
-        }
+        functions = self.compile_vectors(names, "drift", may_read="tx")
+        shapes = [(), (names.dim,), (names.dim, ANY)]
+        functions["sigma"] = self.compile_coefficient(names, "sigma", shapes, may_read="tx")
         return self.copy_with(functions=functions)
 
     def noise_dimension(self, dim: int) -> int:
@@ -76,7 +71,7 @@ class Euler(Stepped):
         return 10 + drift + sigma + (self.order == 2) * (10 + drift + 2 * sigma)
 
     def highest_order(self, dim: int, has_weight: bool) -> int:
-        """The weight is of the first order. So is a scheme that lacks the noise's Levy areas."""
+        """2, unless there is a weight, a given step, or noise whose Levy areas would count."""
         sigma = self.functions["sigma"]
         has_no_areas = self.noise_dimension(dim) == 1 or is_entrywise(sigma.field)
         return 2 if (has_no_areas or not sigma.reads_x) and not (has_weight or self.step) else 1
@@ -100,10 +95,7 @@ class Euler(Stepped):
                 )
 
     def coefficients(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self._at("drift", t, x), self._at("sigma", t, x)
-
-    def _at(self, name: str, t: Tensor, x: Tensor) -> Tensor:
-        return volatility.broadcastable(self.functions[name], t, x)
+        return self.coefficient_at("drift", t, x), self.coefficient_at("sigma", t, x)
 
     def pushed(
         self, t: Tensor, x: Tensor, dt: Tensor, normal: Normal, gradient: bool, push: Tensor | None
@@ -143,7 +135,10 @@ class Euler(Stepped):
         push: Tensor | None,
         for_weight: tuple[list[Tensor], list[Tensor]] | None = None,
     ) -> Tensor:
-        """Its end. `for_weight` collects each step's mean, and its `sigma^-T dW / sqrt(dt)`."""
+        """The end of the path.
+
+        `for_weight` collects each step's mean, and its `sigma^-T dW / sqrt(dt)`.
+        """
         order = 1 if for_weight else self.order
 
         def cross(stretch: Stretch, here: Tensor) -> list[Tensor]:
@@ -185,13 +180,12 @@ class Euler(Stepped):
         mean = torch.addcmul(x, mu if push is None else mu + push, h)
         position = torch.addcmul(mean, volatility.times(sigma, z), root_h)
         if order == 2 and self.functions["drift"].reads_x:
-            position = torch.addcmul(position, self._at("drift", t, position) - mu, h, value=0.5)
+            mu_then = self.coefficient_at("drift", t, position)
+            position = torch.addcmul(position, mu_then - mu, h, value=0.5)
         if order == 2 and self.functions["sigma"].reads_x:
             middle = _only_column(sigma)
-            up, down = (
-                _only_column(self._at("sigma", t, torch.addcmul(mean, middle, root_h, value=sign)))
-                for sign in (1, -1)
-            )
+            ends = (torch.addcmul(mean, middle, root_h, value=sign) for sign in (1, -1))
+            up, down = (_only_column(self.coefficient_at("sigma", t, end)) for end in ends)
             bend, slope = torch.add(up + down, middle, alpha=-2), up - down
             change = torch.addcmul(-slope, torch.addcmul(bend, slope, z), z)
             position = torch.addcmul(position, change, root_h, value=0.25)
@@ -201,5 +195,5 @@ class Euler(Stepped):
 
 
 def _only_column(sigma: Tensor) -> Tensor:
-    """Of a matrix that has one; a diagonal as it is."""
+    """The column of a `sigma` that has only one; a diagonal `sigma` as it is."""
     return sigma[:, :, 0] if sigma.dim() == 3 else sigma

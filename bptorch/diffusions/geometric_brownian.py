@@ -11,14 +11,12 @@ from bptorch.diffusions.process import Process
 from bptorch.diffusions.time_average import TimeAverage, covariance, outer_product
 from bptorch.diffusions.volatility import (
     ConstantVolatility,
-    broadcastable,
     eigh,
     generalised_inverse,
     root_of,
     solve_transposed,
     times,
     transposed,
-    vector_shapes,
 )
 from bptorch.errors import ProblemError
 from bptorch.expressions import field as fields
@@ -79,10 +77,7 @@ class GeometricBrownian(Process):
         _mixing = ConstantVolatility(Function("", fields.ONE))
 
     def compiled(self, names: Namespace) -> "GeometricBrownian":
-        functions = {
-            name: self.compile_coefficient(names, name, vector_shapes(names.dim), may_read="t")
-            for name in ("drift", "volatility")
-        }
+        functions = self.compile_vectors(names, "drift", "volatility", may_read="t")
         factor = Function("the diffusion's correlation", self._cholesky_factor(names))
         drift, volatility = functions.values()
         averages: tuple[TimeAverage, ...] = ()
@@ -118,8 +113,7 @@ class GeometricBrownian(Process):
         return fields.node("call", matrix, data=_cholesky, shape=square)
 
     def _rates(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        drift, volatility = self.functions["drift"], self.functions["volatility"]
-        return broadcastable(drift, t, x), broadcastable(volatility, t, x)
+        return self.coefficient_at("drift", t, x), self.coefficient_at("volatility", t, x)
 
     @property
     def has_brownian_bridges(self) -> bool:

@@ -31,7 +31,7 @@ from bptorch.diffusions.square_root import (
 )
 from bptorch.diffusions.stepped import Stretch
 from bptorch.diffusions.time_average import TimeAverage
-from bptorch.diffusions.volatility import broadcastable, solve_transposed
+from bptorch.diffusions.volatility import solve_transposed
 from bptorch.errors import ProblemError
 from bptorch.expressions.namespace import Namespace
 
@@ -83,7 +83,7 @@ class Heston(RootProcess):
         """The first Brownian motion is the spot's own, and the second the variance's."""
         kappa, theta, xi, rho = self.constants(x, *RANGES)
         S, V = x[:, :1], x[:, 1:]
-        mu = torch.cat([broadcastable(self.functions["drift"], t, x) * S, kappa * (theta - V)], 1)
+        mu = torch.cat([self.coefficient_at("drift", t, x) * S, kappa * (theta - V)], 1)
         of_spot = S * torch.stack([(1 - rho**2).clamp_min(TINY).sqrt(), rho])
         of_variance = torch.stack([0 * xi, xi]).expand_as(x)
         return mu, torch.stack([of_spot, of_variance], 1) * V.clamp_min(TINY).sqrt()[:, None]
@@ -129,7 +129,7 @@ class Heston(RootProcess):
         return x[:, :1] * exponent.exp(), deviation
 
     def _single_step(self, t: Tensor, x: Tensor, dt: Tensor, z: Tensor, gradient: bool) -> Move:
-        """Its weight in `v` is the variance's own, less what `z` does to the spot meanwhile."""
+        """One step. Its weight in `v` is the variance's own, less what `z` does to the spot."""
         kappa, theta, xi, rho = self.constants(x, *RANGES)
         v, h, Z = x[:, 1:].clamp_min(0), dt[:, None], z[:, :1]
         transition, w = Transition.of(kappa, theta, xi, h), _weight(kappa, h)

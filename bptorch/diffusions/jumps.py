@@ -69,7 +69,7 @@ class JumpLaw(NamedTuple):
         return self.rate.field.number != self.proposed
 
     def rate_at(self, t: Tensor, x: Tensor) -> Tensor:
-        """`(n,)`."""
+        """The rate at each point, as `(n,)`. A negative one is refused."""
         rate = self.rate.rows(t, x)
         if not is_quiet(rate.detach().sqrt().sum()) and (rate < 0).any():
             row = int(rate.argmin())
@@ -100,7 +100,7 @@ class JumpLaw(NamedTuple):
 
 
 def with_jumps_apart(diffusion: Diffusion, names: Namespace) -> tuple[Process, tuple[JumpLaw, ...]]:
-    """The process between jumps and the laws of those, ready for the problem with these names."""
+    """The process between jumps, and the laws of the jumps, compiled with these names."""
     if not isinstance(diffusion, Jumps):
         return as_process(diffusion, names), ()
     process, laws = with_jumps_apart(diffusion.diffusion, names)

@@ -52,17 +52,14 @@ class OrnsteinUhlenbeck(ConstantSigma):
     def step_cost(self) -> float:
         return self.functions["sigma"].field.shape[0] if self._needs_cholesky else 1.0
 
-    def _rate_and_mean(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        return self.functions["rate"].constant(like), self.functions["mean"].constant(like)
-
     def coefficients(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        rate, mean = self._rate_and_mean(x)
+        rate, mean = self.constants(x, "rate", "mean")
         return rate * (mean - x), self.constant_sigma.tensor(x)
 
     def pushed(
         self, t: Tensor, x: Tensor, dt: Tensor, normal: Normal, gradient: bool, push: Tensor | None
     ) -> Move:
-        rate, mean = self._rate_and_mean(x)
+        rate, mean = self.constants(x, "rate", "mean")
         z = normal(dt)
         exponent = rate * dt[:, None]
         decay = torch.exp(-exponent)

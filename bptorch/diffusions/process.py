@@ -16,7 +16,14 @@ from torch import Tensor
 
 from bptorch.diffusions.base import Diffusion, Move, Normal
 from bptorch.diffusions.time_average import TimeAverage
-from bptorch.diffusions.volatility import is_singular, solve_transposed, transposed, variances
+from bptorch.diffusions.volatility import (
+    broadcastable,
+    is_singular,
+    solve_transposed,
+    transposed,
+    variances,
+    vector_shapes,
+)
 from bptorch.errors import ProblemError
 from bptorch.expressions.alarms import is_quiet
 from bptorch.expressions.callables import POSITIONS, argument_names
@@ -46,7 +53,7 @@ class Process(Diffusion):
     is_exact = True
     #: Whether it is Brownian motion in `log x`, and not in `x`, that a move resembles.
     is_logarithmic = False
-    #: Of the coefficients that vary in `t`, if a move takes their means.
+    #: The means over a step of the coefficients that vary in `t`, if a move takes those.
     averages: tuple[TimeAverage, ...] = ()
     #: Whether `sigma` has been found singular. `W` then holds along the directions that it spans.
     is_degenerate = False
@@ -83,7 +90,7 @@ class Process(Diffusion):
         return 1
 
     def own_time_scale(self, x: Tensor) -> float:
-        """Steps from these starts converge only once they are shorter than this."""
+        """The length that steps from these starts must be shorter than, before they converge."""
         return math.inf
 
     def time_of_step(self, t: Tensor, h: Tensor, uniform: Uniform) -> Tensor:
@@ -117,7 +124,7 @@ class Process(Diffusion):
         )
 
     def require_within_reach(self, t: Tensor, x: Tensor, y: Tensor, subject: str) -> None:
-        """The same for a move from `x` to `y`, which must not take a price below 0 either."""
+        """`require_in_range` for a move from `x` to `y`, which may not take a price below 0."""
         self.require_in_range(y, subject)
         if not self.is_logarithmic or is_quiet(y.detach().sqrt().sum()):
             return
@@ -195,6 +202,21 @@ class Process(Diffusion):
                 "sigma, or Euler for any drift and sigma."
             )
         return function
+
+    def compile_vectors(
+        self, names: Namespace, *vectors: str, may_read: str = ""
+    ) -> dict[str, Function]:
+        """`compile_coefficient` for some attributes, each of which is a number or `(d,)`."""
+        shapes = vector_shapes(names.dim)
+        return {name: self.compile_coefficient(names, name, shapes, may_read) for name in vectors}
+
+    def coefficient_at(self, name: str, t: Tensor, x: Tensor) -> Tensor:
+        """The values of one of the `functions`, as `broadcastable` gives them."""
+        return broadcastable(self.functions[name], t, x)
+
+    def constants(self, like: Tensor, *names: str) -> list[Tensor]:
+        """The values of some of the `functions`, which do not vary."""
+        return [self.functions[name].constant(like) for name in names]
 
     def copy_with(self: P, **attributes: Any) -> P:
         """A shallow copy with more attributes; the built-in diffusions are frozen."""

@@ -24,13 +24,13 @@ from torch import Tensor
 from bptorch.diffusions.base import Move, Normal
 from bptorch.diffusions.ornstein_uhlenbeck import mean_decay
 from bptorch.diffusions.stepped import Stepped, Stretch
-from bptorch.diffusions.volatility import by_columns, generalised_inverse, vector_shapes
+from bptorch.diffusions.volatility import by_columns, generalised_inverse
 from bptorch.errors import ProblemError
 from bptorch.expressions.function import Function, shown
 from bptorch.expressions.namespace import Namespace
 
-#: Of the table of shapes. Each row has exactly the mean 0 and the variance 1, so rounding to a row
-#: changes only the third moment, and that by a thousandth of `s^3`.
+#: The rows in the table of shapes. Each has exactly the mean 0 and the variance 1, so rounding to
+#: a row changes only the third moment, and that by a thousandth of `s^3`.
 ROWS = 4096
 LEAST_INFLOW = 2.5e-7  # of `sigma^2`; with none, a step from 0 would lie beyond the table
 TINY = 1e-30
@@ -96,7 +96,7 @@ class Transition(NamedTuple):
 
     @classmethod
     def of(cls, rate: Tensor, mean: Tensor, sigma: Tensor, h: Tensor) -> "Transition":
-        """For steps `(n, 1)` or `(1, 1)`."""
+        """The transition over steps of lengths `h`, `(n, 1)` or `(1, 1)`."""
         decay, duration = torch.exp(-rate * h), h * mean_decay(rate * h)
         inflow = torch.maximum(mean * rate, LEAST_INFLOW * sigma**2) * duration
         at_zero = (duration * inflow / 2).clamp_min(TINY)
@@ -171,10 +171,6 @@ class RootProcess(Stepped):
     def operations_in_step(self) -> float:
         return 30.0
 
-    def constants(self, like: Tensor, *names: str) -> list[Tensor]:
-        """The values of some coefficients."""
-        return [self.functions[name].constant(like) for name in names]
-
 
 @dataclass(frozen=True, eq=False)
 class SquareRoot(RootProcess):
@@ -196,10 +192,7 @@ class SquareRoot(RootProcess):
 
     def compiled(self, names: Namespace) -> "SquareRoot":
         self.require_few_steps(names)
-        functions = {
-            name: self.compile_coefficient(names, name, vector_shapes(names.dim))
-            for name in ("rate", "mean", "sigma")
-        }
+        functions = self.compile_vectors(names, "rate", "mean", "sigma")
         for function in functions.values():
             checked_constant(function, names.x0, 0, math.inf)
         return self.copy_with(functions=functions)

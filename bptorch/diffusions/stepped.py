@@ -39,7 +39,7 @@ class Cut(NamedTuple):
 
     @classmethod
     def of(cls, duration: Tensor, longest: float, halvings: int) -> "Cut":
-        """Into blocks that are no longer than `longest`."""
+        """The cut into the fewest blocks that are no longer than `longest`."""
         extremes = torch.stack(duration.detach().aminmax())
         shortest, latest, fewest, most = torch.cat([extremes, steps_in(extremes, longest)]).tolist()
         duration = duration[:1] if shortest == latest else duration
@@ -47,7 +47,7 @@ class Cut(NamedTuple):
 
     @property
     def steps(self) -> Tensor:
-        """How many each path takes."""
+        """How many steps each path takes."""
         return self.blocks * 2**self.halvings
 
 
@@ -74,7 +74,7 @@ class Stretch(NamedTuple):
     steps: Iterator[tuple[int, Tensor]]
 
     def of_rows(self, values: Tensor) -> Tensor:
-        """The stretch's own, from values for all the paths."""
+        """The rows of the stretch's paths, from values for all the paths."""
         return values if self.rows is None else values.index_select(0, self.rows)
 
 

@@ -5,6 +5,8 @@ integrals are tabulated by Gauss's rule of two points, on cells that are halved 
 pole. Those halvings are a ladder, and what its last two rungs added bounds the error that is left.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -43,18 +45,28 @@ def _outer_product(vector: Tensor) -> Tensor:
     return vector[..., :, None] * vector[..., None, :]
 
 
+class _Table(NamedTuple):
+    """The edges of the cells, the relative error that they leave, and the mean in each.
+
+    The means are `None` if a parameter may change them, so that they are computed at each use.
+    """
+
+    edges: Tensor
+    error: float
+    means: Tensor | None
+
+
 class TimeAverage:
     """The means of `function`, which is called at the position `x` and does not read it."""
 
     def __init__(self, function: Function, horizon: float, x: Tensor) -> None:
         self._function, self._horizon, self._x = function, horizon, x
-        self._edges: dict[tuple[torch.dtype, torch.device], Tensor] = {}
-        self._errors: dict[tuple[torch.dtype, torch.device], float] = {}
-        self._means: dict[tuple[torch.dtype, torch.device], Tensor] = {}
+        self._tables: dict[tuple[torch.dtype, torch.device], _Table] = {}
 
     def __call__(self, t: Tensor, dt: Tensor) -> Tensor:
         """The mean over each `[t, t + dt]`, as `(n, 1)`, `(n, d)` or `(n, d, d)`."""
-        edges, means = self._table(t)
+        edges, _, kept = self._table(t)
+        means = self._rule(edges, GAUSS, t) if kept is None else kept
         areas = means * edges.diff()[:, None]
         integrals = areas.cumsum(0) - areas
 
@@ -68,27 +80,24 @@ class TimeAverage:
 
     def error(self, like: Tensor) -> float:
         """A bound on the relative error of the integral over all the time."""
-        self._table(like)
-        return self._errors[like.dtype, like.device]
+        return self._table(like).error
 
-    def _table(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """The edges of the cells, and the mean in each."""
+    def _table(self, like: Tensor) -> _Table:
         key = like.dtype, like.device
-        with torch.inference_mode(False):  # the tables outlive this call, and may meet autograd
-            if key not in self._edges:
-                with torch.no_grad():
-                    self._edges[key], self._errors[key] = self._cells(like)
-            if key not in self._means and not self._function.may_hold_parameters:
-                self._means[key] = self._rule(self._edges[key], GAUSS, like)
-        edges = self._edges[key]
-        return edges, self._means[key] if key in self._means else self._rule(edges, GAUSS, like)
+        if key not in self._tables:
+            # The table outlives this call, and may meet autograd.
+            with torch.inference_mode(False), torch.no_grad():
+                edges, error = self._cells(like)
+                may_change = self._function.may_hold_parameters
+                means = None if may_change else self._rule(edges, GAUSS, like)
+            self._tables[key] = _Table(edges, error, means)
+        return self._tables[key]
 
     def _cells(self, like: Tensor) -> tuple[Tensor, float]:
         """The edges, and the relative error that they leave."""
         horizon, resolution = self._horizon, 8 * torch.finfo(like.dtype).eps
-        grid = horizon - resolving_grid(
-            tuple(parts_in_time(self._function.field)), horizon, horizon
-        )
+        parts = tuple(parts_in_time(self._function.field))
+        grid = horizon - resolving_grid(parts, horizon, horizon)
         edges = torch.from_numpy(grid[::-1].copy()).to(widest_dtype(like.device)).to(like.device)
         edges, totals = edges.unique(), []
         for _ in range(HALVINGS):

@@ -24,11 +24,6 @@ def vector_shapes(dim: int) -> list[Shape]:
     return [(), (dim,)]
 
 
-def sigma_shapes(dim: int) -> list[Shape]:
-    """The shapes that `sigma` may have."""
-    return [(), (dim,), (dim, dim)]
-
-
 def noise_columns(sigma: Tensor, x: Tensor) -> int:
     """`m`, the number of Brownian motions that `sigma` acts on."""
     return sigma.shape[2] if sigma.dim() == 3 else x.shape[1]
