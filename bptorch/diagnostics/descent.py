@@ -33,7 +33,7 @@ class Descent(NamedTuple):
     """The chance of each depth, and the mean size on the paths that went no deeper.
 
     Attributes:
-        start: the commonest one at the last depth.
+        start: the commonest start among the paths of the last depth.
     """
 
     chances: np.ndarray
@@ -47,12 +47,12 @@ class Descent(NamedTuple):
         return float(self.sizes[below][(self.chances * self.sizes)[below].argmax()])
 
     def chance_of(self, size: float) -> float:
-        """That of the first depth that has about this size; 0 if none has."""
+        """The chance of the first depth that has about this size; 0 if none has."""
         return float(self.chances[self.sizes >= size / 2].max(initial=0.0))
 
 
 def descend(read: Reader, starts: np.ndarray, columns: int, rng: np.random.Generator) -> Descent:
-    """From these starts, until the feature is behind or its chance is beyond any run."""
+    """Descend from these starts, until the feature is behind or its chance is beyond any run."""
     start, Z = np.resize(starts, PATHS), rng.standard_normal((PATHS, columns))
     now, stride = read(start, Z), 0.5
     chances = [1.0]

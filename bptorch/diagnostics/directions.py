@@ -33,7 +33,7 @@ LARGEST_GAIN = 1e3  # that counts on any one probe
 
 
 def numbers_of_a_search(model: Model) -> float:
-    """About its work, for one unknown: a dozen moves of a trial's paths."""
+    """About the work of a search, for one unknown: a dozen moves of a trial's paths."""
     return 12 * (GROUPS * GROUP * model.move_cost() * particle_size(model.dim) + 2 * MOVE_OVERHEAD)
 
 
@@ -67,7 +67,7 @@ def _best(probes: Probes) -> Frame | None:
 
 
 def _candidates(probes: Probes) -> Iterator[Frame]:
-    """From the simplest on."""
+    """The frames that the probes' slopes suggest, from the simplest on."""
     slopes = [rows.cpu().double() for rows in probes.slopes()]
     rows = torch.cat([each / each.norm().clamp_min(1e-300) for each in slopes])
     _, singular_values, vectors = torch.linalg.svd(rows, full_matrices=False)
@@ -96,7 +96,7 @@ def _candidates(probes: Probes) -> Iterator[Frame]:
 
 
 def _variances(probes: Probes, frame: Frame | None) -> tuple[Tensor, Tensor]:
-    """That of a group's mean for each probe, and whether it is more than rounding."""
+    """The variance of a group's mean for each probe, and whether it is more than rounding."""
     points = probes.points
     groups = GROUPS // len(points)
     start = points.repeat(groups * GROUP)

@@ -25,6 +25,7 @@ from bptorch.diagnostics.survey import Survey
 from bptorch.errors import ProblemError
 from bptorch.expressions.field import Field
 from bptorch.expressions.switches import sides_of
+from bptorch.paths.lifetime import lengthened, shortened
 from bptorch.paths.noise import Purpose
 from bptorch.paths.spare import Columns, Families
 from bptorch.problems.model import Model
@@ -59,7 +60,7 @@ class Feature(NamedTuple):
     least: float = 1.0
 
     def more_often(self, gain: float) -> "Feature":
-        """The same for trees that meet its paths up to so many times as often, with less weight."""
+        """The feature for trees that meet it up to `gain` times as often, with less weight."""
         chances = np.minimum(self.chances * max(gain, 1.0), self.chances[0])
         return self._replace(chances=chances, sizes=self.sizes * self.chances / chances)
 
@@ -82,7 +83,7 @@ class Feature(NamedTuple):
 
 
 def find_features(original: Model, survey: Survey) -> list[Feature]:
-    """Those of every function of the problem, which is `original` if the run has a surrogate."""
+    """The rare features of every function. `original` is the model before any surrogate."""
     found: list[Feature] = []
     for number, role in enumerate(roles(original, survey)):
         if role.given.reads_x:
@@ -114,7 +115,7 @@ def _sightings(table: np.ndarray) -> np.ndarray:
 
 
 def _table(values: Tensor, rows: int) -> np.ndarray:
-    """`(rows, entries)`."""
+    """The values as an array `(rows, entries)`."""
     return values.detach().cpu().double().numpy().reshape(rows, -1)
 
 
@@ -127,9 +128,28 @@ def _gap(node: Field, values: Values, rows: int) -> np.ndarray:
     return _table(first - others[0] if others else first, rows)
 
 
+def _random_time(
+    uniform: np.ndarray, r: np.ndarray, pulses: np.ndarray, lifetime: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Times in `(0, r)` that are spread as a run's are, and the weight of each."""
+    if lifetime < math.inf:
+        theta = shortened(torch.from_numpy(r), lifetime)
+        s, stretch = lengthened(torch.from_numpy(uniform) * theta, lifetime)
+        return s.numpy(), (stretch * theta).numpy() / (r + 1e-300)
+    span, widths = r.max(), np.diff(pulses).flatten()
+    edges = np.concatenate([[0.0], pulses.flatten().clip(0, span), [span]])
+    speeds = np.ones(len(edges) - 1)
+    speeds[1::2] += span / widths.sum() if len(widths) else 0.0
+    readings = np.concatenate([[0.0], np.cumsum(speeds * np.diff(edges))])
+    now = np.interp(r, edges, readings)
+    then = np.interp(now * (1 - uniform), readings, edges)
+    cell = np.clip(np.searchsorted(edges, then) - 1, 0, len(speeds) - 1)
+    return (r - then).clip(0), now / (r + 1e-300) / speeds[cell]
+
+
 @dataclass
 class _Search:
-    """For the features of one function."""
+    """The search for the features of one function."""
 
     survey: Survey
     role: Role
@@ -216,7 +236,10 @@ class _Search:
 
     @staticmethod
     def _departure(values: Tensor, centre: np.ndarray) -> np.ndarray:
-        """0 where it is not finite: no function need be defined that far out."""
+        """How far each row is from the centre, or 0 if that is not finite.
+
+        No function need be defined that far out.
+        """
         gaps = np.abs(_table(values, len(values)) - centre).max(1)
         return np.asarray(np.nan_to_num(gaps, posinf=0.0))
 
@@ -232,7 +255,7 @@ class _Search:
         if not self.role.is_terminal:
             time_left = points.time_left.cpu().double().numpy()
             lifetime = self.paths.model.equations[self.role.unknown].steps.lifetime
-            s, weight = self.survey.random_time(special.ndtr(Z[:, 0]), time_left, lifetime)
+            s, weight = _random_time(special.ndtr(Z[:, 0]), time_left, self.survey.pulses, lifetime)
             duration = torch.from_numpy(s).to(like.dtype).to(like.device)
         table = torch.from_numpy(Z).to(like.dtype).to(like.device)
         normals, spare = table[:, 1 : self.own_columns], table[:, self.own_columns :]
@@ -266,11 +289,9 @@ class _Search:
             return Reading(self._departure(values[aim[0]], centre), size, np.zeros(len(Z), bool))
         nearness = sum(self._nearness(node, values, len(Z), len(aim) > 1) for node in aim)
         score = np.where(weight > 0, np.nan_to_num(nearness, nan=-np.inf), -np.inf)
-        wakes = [self._departure(values[node], self._usual_of(node)) > 0 for node in aim]
+        asleep = {node: _table(self.usual[node], self.count)[0] for node in aim}
+        wakes = [self._departure(values[node], asleep[node]) > 0 for node in aim]
         return Reading(score, size, np.all(wakes, 0) & (score >= 0))
-
-    def _usual_of(self, node: Field) -> np.ndarray:
-        return _table(self.usual[node], self.count)[0]
 
     def _nearness(self, node: Field, values: Values, rows: int, is_joint: bool) -> np.ndarray:
         """How near a switch is to acting, which it does from 0 on."""

@@ -18,6 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bptorch.diagnostics.shares import LARGEST_EXPONENT
 from bptorch.diagnostics.sizes import Sizes
 from bptorch.problems.model import Equation, Model
 
@@ -25,7 +26,6 @@ STEPS = 24  # of the grid in time; the sizes that go in are rougher than its err
 ITERATIONS = 60  # of Picard's, which has settled once it grows by less than `SETTLED`
 SETTLED = 1.002
 MARGIN = 1.05  # a horizon this close to the blow-up leaves a tail too heavy to trust
-LARGEST_EXPONENT = 40
 
 _GRID = np.linspace(0, 1, STEPS + 1)
 

@@ -6,10 +6,15 @@ shows `g` and the gradient weight. None of these draws enters an estimate.
 
 With many points, the sample starts from a selection of them. `others` extends it to the rest, a
 stretch at a time, for the one check that each point needs on its own.
+
+Drawing and reading the sample is a third of a small call's time. So `kept_paths` keeps that of a
+problem's latest small call for the next one at the same points. It has a fixed seed, so a result is
+the same whether it was kept or not.
 """
 
 import functools
 import math
+import weakref
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
@@ -18,14 +23,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bptorch.diffusions.base import Normal
 from bptorch.paths.indexing import where_true
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.lifetime import lengthened, shortened
 from bptorch.paths.noise import Noise, Purpose
 from bptorch.paths.segment import Segment
 from bptorch.paths.tally import particle_size
-from bptorch.problems.model import Model
+from bptorch.problems.model import Equation, Model
 from bptorch.problems.points import Points
+from bptorch.problems.problem import Problem, model_of
 from bptorch.problems.terms import Place
 
 #: Paths in the sample. The first number shows a size to a tenth. The second shows what happens on
@@ -36,6 +43,7 @@ STRETCH_WORK = 2**20  # numbers that are held at once
 PATHS_PER_POINT = 8  # at least
 PLAIN_CELLS, PULSE_CELLS = 16, 4  # of a profile in time: over all of it, and in each pulse
 FEW_PLACES = 128  # at which a user's callable is traced, or compared with itself
+SEED_OF_KEPT = 0
 
 A = TypeVar("A")
 _MIDWAY, _WHOLE, _NOISE, _ANOTHER = range(4)  # streams
@@ -52,6 +60,12 @@ def _path_work(model: Model) -> float:
     """The numbers that one path and the problem's functions on it work through."""
     functions = sum(f.cost for equation in model.merged.equations for f in equation.functions())
     return max(model.move_cost(), functions) * particle_size(model.dim)
+
+
+def wide_normals(kernel: Kernel, unknown: int, paths: int, width: float) -> Normal:
+    """`width` times the usual normals, which take paths far into the tails."""
+    columns = kernel.model.noise_dimension(unknown)
+    return lambda _: width * kernel.noise.normal(paths, columns)
 
 
 @dataclass(frozen=True)
@@ -99,11 +113,9 @@ class PilotPaths:
             if len(rows):
                 yield self._extension(rows, PATHS_PER_POINT, (0, number))
 
-    def more(self, paths: int, width: float = 1.0) -> "PilotPaths":
-        """The sample's extension by up to `paths` paths, under `width` times the noise."""
-        paths = int(min(paths, max(len(self), 2 * STRETCH_WORK / _path_work(self.model))))
-        result = self._extension(self.rows, max(1, paths // len(self.rows)), (1, paths), width)
-        return replace(result, cells=self.cells)
+    def widened(self, width: float) -> "PilotPaths":
+        """The sample's extension by as many paths again, under `width` times the noise."""
+        return self._extension(self.rows, self.per_point, (1, len(self)), width)
 
     def closer(self, chosen: np.ndarray, factor: int) -> "PilotPaths":
         """The sample's extension by `factor` times the paths, from the `chosen` of its points."""
@@ -113,10 +125,9 @@ class PilotPaths:
     def around(self, pulses: np.ndarray) -> "PilotPaths":
         """The sample's extension from its earliest point to cells of time that resolve `pulses`."""
         earliest = self.rows[self.points.time_left.argmax()]
-        span = float(self.query.time_left[earliest])
-        cuts = np.linspace(
-            pulses[:, 0], pulses[:, 1], PULSE_CELLS + 1 if len(pulses) <= PLAIN_CELLS else 2
-        )
+        span = self.span
+        cells_in_pulse = PULSE_CELLS if len(pulses) <= PLAIN_CELLS else 1
+        cuts = np.linspace(pulses[:, 0], pulses[:, 1], cells_in_pulse + 1)
         edges = np.unique(np.concatenate([np.linspace(0, span, PLAIN_CELLS + 1), cuts.flatten()]))
         edges = edges[np.diff(edges, prepend=-span) > 1e-12 * span]
         centres = (edges[1:] + edges[:-1]) / 2
@@ -137,6 +148,11 @@ class PilotPaths:
     def points(self) -> Points:
         """The points that the paths start from."""
         return self.query[self.rows]
+
+    @functools.cached_property
+    def span(self) -> float:
+        """The longest time that any of them has left."""
+        return float(self.points.time_left.max())
 
     @functools.cached_property
     def start(self) -> Points:
@@ -223,11 +239,41 @@ class PilotPaths:
     def _advance(
         self, kernel: Kernel, unknown: int, duration: Tensor | None, with_weight: bool
     ) -> Segment:
-        def widened(_: Tensor) -> Tensor:
-            return self.width * kernel.noise.normal(len(self), self.model.noise_dimension(unknown))
-
-        normal = None if self.width == 1 else widened
+        normal = None if self.width == 1 else wide_normals(kernel, unknown, len(self), self.width)
         rate = 0.0 if duration is None else None
         return kernel.advance(
             unknown, self.start, duration, with_weight=with_weight, normal=normal, rate=rate
         )
+
+
+class _Kept(NamedTuple):
+    setting: tuple[object, ...]
+    paths: PilotPaths
+
+
+_LATEST: weakref.WeakKeyDictionary[Problem, _Kept] = weakref.WeakKeyDictionary()
+
+
+def kept_paths(
+    problem: Problem, points: Points, gradient: bool, draw: Callable[[Points, int], PilotPaths]
+) -> PilotPaths:
+    """The paths that `draw` gives, or gave last time if nothing that it reads can have changed."""
+    if any(_may_change(equation, gradient) for equation in model_of(problem).equations):
+        return draw(points, SEED_OF_KEPT)
+    setting = (gradient, points.x.device, points.x.dtype, torch.is_inference_mode_enabled())
+    kept = _LATEST.get(problem)
+    if kept is None or kept.setting != setting or not _are_equal(kept.paths.query, points):
+        own = Points(points.time_left.clone(), points.x.clone())  # the caller may overwrite theirs
+        kept = _LATEST[problem] = _Kept(setting, draw(own, SEED_OF_KEPT))
+    return kept.paths
+
+
+def _may_change(equation: Equation, gradient: bool) -> bool:
+    """Whether the paths read a tensor or a callable. Only a gradient's checks read one in `f`."""
+    functions = [equation.terminal, *equation.functions_of_boundary()]
+    functions += equation.functions_of_f() if gradient else []
+    return equation.paths_may_hold_parameters() or any(f.may_hold_parameters for f in functions)
+
+
+def _are_equal(first: Points, second: Points) -> bool:
+    return first.x.equal(second.x) and first.time_left.equal(second.time_left)

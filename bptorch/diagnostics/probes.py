@@ -35,11 +35,15 @@ class Probes:
 
     @property
     def m(self) -> int:
-        """The normals in `Z`."""
+        """The number of normals in `Z`."""
         return self.kernel.model.noise_dimension(self.unknown)
 
     def __call__(self, start: Points, share: Tensor, Z: Tensor, paired: bool = False) -> Tensor:
-        """`(n, probes)`. `f` is read after this share of the time left. `g` may be of a pair."""
+        """The probes' values, as `(n, probes)`.
+
+        `f` is read after this `share` of the time left. If `paired`, `g` is the mean over an
+        antithetic pair.
+        """
         kernel, equation = self.kernel, self.kernel.model.merged.equations[self.unknown]
         g = kernel.stopped_value(self._advance(start, None, Z))
         if paired:
@@ -59,11 +63,10 @@ class Probes:
         return torch.stack(probes, 1).nan_to_num(0.0, 0.0, 0.0)
 
     def _b_dot_W(self, b: Function, place: Place, Z: Tensor) -> Tensor:
-        """Up to a factor in time."""
+        """`b . W`, up to a factor that depends on the time alone."""
         direction = broadcastable(b, *place).expand_as(Z)
-        theta = self.kernel.model.equations[self.unknown].diffusion.in_noise_units(
-            *place, direction
-        )
+        diffusion = self.kernel.model.equations[self.unknown].diffusion
+        theta = diffusion.in_noise_units(*place, direction)
         return (theta.detach() * Z).sum(1)
 
     def _advance(self, start: Points, duration: Tensor | None, Z: Tensor) -> Segment:
@@ -71,7 +74,7 @@ class Probes:
         return self.kernel.advance(self.unknown, start, duration, normal=normal)
 
     def at_random(self, count: int) -> tuple[Points, Tensor, Tensor]:
-        """Arguments from all the points, in antithetic pairs."""
+        """Random arguments for the probes, from all the points and in antithetic pairs."""
         noise, half = self.kernel.noise, count // 2
         rows = torch.arange(half, device=self.points.x.device) % len(self.points)
         share, Z = noise.uniform(half), noise.normal(half, self.m)
@@ -82,8 +85,10 @@ class Probes:
         values = self(*self.at_random(GRADIENTS))
         found = [values.new_zeros(1, self.m)] * values.shape[1]
         varies = (values != values[:1]).any(0).tolist()
-        by_differences = [self._by_differences] * (8 * self.m**2 <= DIFFERENCES)
-        for means in (self._by_autograd, *by_differences, self._by_regression):
+        all_means = [self._by_autograd, self._by_differences, self._by_regression]
+        if 8 * self.m**2 > DIFFERENCES:
+            all_means.remove(self._by_differences)
+        for means in all_means:
             missing = [k for k, rows in enumerate(found) if varies[k] and not rows.any()]
             with contextlib.suppress(RuntimeError, ValueError, ProblemError):
                 rows = means() if missing else []
@@ -98,7 +103,7 @@ class Probes:
             return [gradient(F, Z, False) for F in self(Points(time_left, x), share, Z).unbind(1)]
 
     def _by_differences(self) -> list[Tensor]:
-        """For code that autograd cannot follow. A probe that is mostly flat gets none."""
+        """Central differences, for code that autograd cannot follow; 0 for a mostly flat probe."""
         m, count = self.m, min(DIFFERENCES // (2 * self.m**2), GRADIENTS)
         start, share, Z = self.at_random(count)
         steps = STEP * torch.eye(m, dtype=Z.dtype, device=Z.device)

@@ -1,7 +1,5 @@
 """The rates at which a run proposes its jumps. Any positive ones leave the estimate as it is."""
 
-from collections.abc import Sequence
-
 import torch
 
 from bptorch.diffusions.jumps import JumpLaw, require_few
@@ -18,13 +16,11 @@ HEADROOM = 1.25  # of the proposed rate over the largest that is seen
 PATHS = 256
 
 
-def with_proposals(
-    model: Model, unknown: int, laws: Sequence[JumpLaw], points: Points, seed: int
-) -> Model:
-    """The model with these jumps, proposed at the rates that suit paths from the points."""
+def with_proposals(model: Model, unknown: int, points: Points, seed: int) -> Model:
+    """The model with this unknown's jumps proposed at the rates that suit paths from the points."""
     span = float(points.time_left.max()) or model.horizon
     least, equation = FEWEST_JUMPS / span, model.equations[unknown]
-    laws = [law._replace(least=least, proposed=2 * least) for law in laws]
+    laws = [law._replace(least=least, proposed=2 * least) for law in equation.jumps]
     start = points.repeat(max(PATHS // len(points), 1))
     t, x = model.horizon - start.time_left, start.x
     # Jumps may take a path to where they come faster, so it is followed under what has been seen.
@@ -51,7 +47,7 @@ def _as_given(law: JumpLaw, rate: float) -> float:
 
 
 def _largest_in_time(law: JumpLaw, points: Points, horizon: float, span: float) -> float:
-    """At the first point, on a grid of times that resolves any pulse."""
+    """The largest rate at the first point, on a grid of times that resolves any pulse."""
     if not law.rate.reads_t:
         return 0.0
     time_left = resolving_grid(tuple(parts_in_time(law.rate.field)), horizon, span)

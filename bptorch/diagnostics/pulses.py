@@ -30,16 +30,16 @@ POSITIONS = 4  # at which a function is scanned
 BLOCKS = (64, 8)  # a value is compared with the medians of its block and the two beside it
 DEPARTURE = 0.1  # of the mean size of a function, from which a cell stands out
 SHORT = 1 / 16  # of the time: what stands out for longer is met by ordinary samples
+IN_PULSE = 16  # times at which the height of a pulse is read
 
 
 def find_pulses(model: Model, paths: PilotPaths) -> np.ndarray:
     """The pulses of a model's terms, as `(pulses, 2)` intervals of the time left, in order."""
-    span = float(paths.points.time_left.max())
     found = [np.empty((0, 2))]
     for unknown, equation in enumerate(model.equations):
         if any(function.reads_t for function in equation.functions_of_f()):
             _, x = paths.few_places(unknown)
-            found.append(pulses_of(equation.functions_of_f(), x, model.horizon, span))
+            found.append(pulses_of(equation.functions_of_f(), x, model.horizon, paths.span))
     return union(np.concatenate(found))
 
 
@@ -53,12 +53,22 @@ def abrupt_times(model: Model, paths: PilotPaths) -> np.ndarray:
 
 
 def pulses_of(functions: list[Function], x: Tensor, horizon: float, span: float) -> np.ndarray:
-    """The same for any functions, of which callables are read at a few of the positions `x`."""
+    """The pulses of any functions, as `find_pulses` gives them.
+
+    A function that mixes `t` and `x` is read at a few of the positions `x`.
+    """
     functions = [function for function in functions if function.reads_t]
     if not (functions and span > 0):
         return np.empty((0, 2))
     positions = x[:: math.ceil(len(x) / POSITIONS)]
     return union(np.concatenate(_scan(functions, positions, horizon, span)))
+
+
+def height_of(function: Function, times: np.ndarray, x: Tensor) -> float:
+    """How far a function departs from its first value over these times, at the one position `x`."""
+    t = x.new_tensor(times).flatten()
+    values = function.unchecked(t, x.repeat(len(t), 1)).expand(len(t), *function.field.shape)
+    return float((values - values[:1]).nan_to_num(0.0, 0.0, 0.0).abs().max())
 
 
 def _scan(functions: list[Function], x: Tensor, horizon: float, span: float) -> list[np.ndarray]:
@@ -123,7 +133,7 @@ def _intervals(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
 
 
 def union(intervals: np.ndarray) -> np.ndarray:
-    """Of `(n, 2)` intervals, as separate ones in order."""
+    """The union of `(n, 2)` intervals, as separate ones in order."""
     if not len(intervals):
         return intervals
     starts, stops = intervals[np.argsort(intervals[:, 0])].T

@@ -108,13 +108,13 @@ def why_paths_may_not_move(
     sigma = equation.diffusion.sigma_of_step(t, x, paths.points.time_left)
     across = equation.boundary.geometry.variances(sigma, x)
     is_still = (across == 0) & ~equation.boundary.geometry.is_on_boundary(x)[:, None]
-    return (
-        "a path may leave the domain along a coordinate without noise" if is_still.any() else None
-    )
+    if is_still.any():
+        return "a path may leave the domain along a coordinate without noise"
+    return None
 
 
 def smoothness_in_solution(model: Model, unknown: int, t: Tensor, x: Tensor) -> Smoothness:
-    """Of the part of `f` that is no polynomial, in `u` and `Du`."""
+    """The smoothness in `u` and `Du` of the part of `f` that is no polynomial."""
     h = model.equations[unknown].nonpolynomial
     assert h is not None
     count = len(model.equations)

@@ -13,16 +13,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from bptorch.diagnostics.pulses import pulses_of
+from bptorch.diagnostics.pulses import IN_PULSE, height_of, pulses_of
 from bptorch.diagnostics.roles import Role, roles
-from bptorch.diagnostics.shares import scales
 from bptorch.diagnostics.survey import Survey
 from bptorch.errors import ProblemError
 from bptorch.problems.model import Model
 from bptorch.problems.points import Points
 
 SCALES = 9  # lengths of step that are looked at, each a quarter of the one before
-IN_PULSE = 16  # times at which a pulse is read
 
 
 class Scale(NamedTuple):
@@ -34,15 +32,16 @@ class Scale(NamedTuple):
 
 
 def is_unresolved(change: np.ndarray, at_a_quarter: np.ndarray) -> np.ndarray:
-    """From a function's mean square change across a distance, and across a quarter of that.
+    """Whether a distance is too long to resolve a function.
 
-    It falls to 1/16 for a smooth function or a kink, and to 1/4 for a jump.
+    The arguments are its mean square change across that distance, and across a quarter of it. The
+    change falls to 1/16 for a smooth function or a kink, and to 1/4 for a jump.
     """
     return np.asarray(at_a_quarter > change / 2)
 
 
 def scales_of_steps(original: Model, survey: Survey) -> list[Scale]:
-    """Those of the coefficients, in space and in time, and any error of their means in time."""
+    """The scales of the coefficients in space and in time, and any error of their means in time."""
     found, paths = [], survey.paths
     for role in () if paths.model.is_exact else roles(original, survey):
         if role.is_of_diffusion:
@@ -50,13 +49,12 @@ def scales_of_steps(original: Model, survey: Survey) -> list[Scale]:
                 found += [*_along_paths(role, survey), *_in_pulses(role, survey)]
     for unknown, equation in enumerate(original.equations):
         if error := equation.diffusion.error_of_means(paths.query.x):
-            span = float(paths.points.time_left.max()) or paths.model.horizon
-            level, variation, _ = scales(paths.model, survey.sizes, span)[unknown]
-            found.append(Scale(unknown, math.inf, error * max(level, variation)))
+            found.append(Scale(unknown, math.inf, error * survey.scales[unknown].size))
     return found
 
 
 def _along_paths(role: Role, survey: Survey) -> list[Scale]:
+    """The lengths of step over which a coefficient changes by as much as over far shorter ones."""
     model, kernel = survey.paths.model, survey.paths.another_kernel()
     t, x = survey.paths.few_places(role.unknown)
     longest = min(model.equations[role.unknown].steps.longest, model.horizon)
@@ -79,17 +77,12 @@ def _along_paths(role: Role, survey: Survey) -> list[Scale]:
 
 
 def _in_pulses(role: Role, survey: Survey) -> list[Scale]:
+    """The pulses of a coefficient, each of which needs steps that are as short as itself."""
     model, x = survey.paths.model, survey.paths.few_places(role.unknown).x
-    span, found = float(survey.paths.points.time_left.max()), []
+    span, found = survey.paths.span, []
     longest = min(model.equations[role.unknown].steps.longest, span)
     for low, high in pulses_of([role.given], x, model.horizon, span):
-        t = (
-            torch.from_numpy(model.horizon - np.linspace(low, high, IN_PULSE))
-            .to(x.dtype)
-            .to(x.device)
-        )
-        values = role.given.unchecked(t, x[:1].repeat(IN_PULSE, 1))
-        height = float((values - values[:1]).nan_to_num(0.0, 0.0, 0.0).abs().max())
+        height = height_of(role.given, model.horizon - np.linspace(low, high, IN_PULSE), x[:1])
         share = (high - low) / span
         is_drift = role.given is model.equations[role.unknown].diffusion.functions.get("drift")
         worth = role.worth * height * (share if is_drift else math.sqrt(share))

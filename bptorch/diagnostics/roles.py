@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from bptorch.diagnostics.pilot_paths import PilotPaths
-from bptorch.diagnostics.shares import scales, size_of_children
+from bptorch.diagnostics.shares import size_of_children
 from bptorch.diagnostics.survey import Survey
 from bptorch.expressions.field import Field
 from bptorch.expressions.function import Function
@@ -44,7 +44,7 @@ class Role(NamedTuple):
 
     @property
     def name(self) -> str:
-        """As messages know it."""
+        """The name by which messages know the function."""
         return self.given.name
 
     def where(self, place: Place) -> Place:
@@ -62,20 +62,18 @@ class Role(NamedTuple):
 
 
 def roles(original: Model, survey: Survey) -> Iterator[Role]:
-    """Those of the functions that vary. `original` is the model before any surrogate."""
+    """The roles of the functions that vary. `original` is the model before any surrogate."""
     paths = survey.paths
-    span = max(float(paths.points.time_left.max()), 1e-300)
-    of_all = scales(paths.model, survey.sizes, span)
-    for unknown, (given, own) in enumerate(
-        zip(original.equations, paths.model.equations, strict=True)
-    ):
-        whole, scale = paths.whole[unknown], of_all[unknown]
-        found = [Role(unknown, given.terminal, own.terminal, 1.0, is_terminal=True)]
-        found = [] if original.steady else found  # which has forgotten `g`
+    span = max(paths.span, 1e-300)
+    for unknown, given in enumerate(original.equations):
+        own, whole = paths.model.equations[unknown], paths.whole[unknown]
+        scale, found = survey.scales[unknown], []
+        if not original.steady:  # a steady state has forgotten `g`
+            found.append(Role(unknown, given.terminal, own.terminal, 1.0, is_terminal=True))
         rate = max(1 / (len(given.terms) + bool(given.nonpolynomial) or 1), LEAST_RATE)
         for term in given.terms:
             # A run with little to show yet may still have a solution of any size.
-            worth = span * (size_of_children(term, of_all) or 1.0)
+            worth = span * (size_of_children(term, survey.scales) or 1.0)
             found += [Role(unknown, each, each, worth, rate) for each in term.functions()]
         if given.nonpolynomial:
             section, of_g = given.nonpolynomial.section, frozenset(given.terminal.field.nodes())
@@ -88,20 +86,20 @@ def roles(original: Model, survey: Survey) -> Iterator[Role]:
             for name, each in given.diffusion.functions.items():
                 worth = slope * (span if name == "drift" else math.sqrt(span))
                 found.append(Role(unknown, each, each, worth, is_of_diffusion=True))
-        for law in given.jumps:
-            found.append(
-                Role(unknown, law.rate, law.rate, span * max(scale.level, scale.variation))
-            )
+        found += [Role(unknown, law.rate, law.rate, span * scale.size) for law in given.jumps]
         for act in given.dates.acts if given.dates else ():
             count = sum(act in given.dates.on(k) for k in range(given.dates.count)) or 1  # type: ignore[union-attr]
-            worths = (act.alpha, 1.0), (act.beta, max(scale.level, scale.variation))
+            worths = (act.alpha, 1.0), (act.beta, scale.size)
             found += [Role(unknown, f, f, count * worth, count) for f, worth in worths if f]
         varying = (role for role in found if role.given.field.varies)
         yield from (role for role in varying if len(role.place(paths).t) > 1)
 
 
 def _at_walls(unknown: int, given: Boundary, sampled: Boundary, paths: Segment) -> Iterator[Role]:
-    """A flux acts through the local time, which is about as long as a path's move."""
+    """The roles of the boundary's values.
+
+    A flux acts through the local time, which is about as long as a path's move.
+    """
     lost = 0.0 if paths.survival is None else 1 - float(paths.survival.mean())
     leaves = max(lost, 1 / len(paths))
     moved = float(torch.linalg.vector_norm(paths.position - paths.start.x, dim=1).mean())

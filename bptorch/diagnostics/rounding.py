@@ -7,8 +7,9 @@ import numpy as np
 import torch
 
 from bptorch.diagnostics.pilot_paths import PilotPaths
+from bptorch.diagnostics.pulses import IN_PULSE, height_of
 from bptorch.diagnostics.roles import roles
-from bptorch.diagnostics.shares import scales, worth
+from bptorch.diagnostics.shares import worth
 from bptorch.diagnostics.survey import Survey
 from bptorch.errors import ProblemError
 from bptorch.expressions.function import Function
@@ -71,7 +72,7 @@ def error_from_functions(original: Model, survey: Survey) -> np.ndarray:
 
 
 def _may_cancel(function: Function) -> bool:
-    """Whether it has a callable, or a sum of anything that was rounded before."""
+    """Whether the function has a callable, or a sum of anything that was rounded before."""
     nodes = [node for node in function.field.nodes() if node.varies]
     summands = (arg for node in nodes if node.op in ("+", "sum") for arg in node.args)
     is_rounded = (arg.varies and arg.op not in ("t", "x", "index") for arg in summands)
@@ -86,26 +87,20 @@ def error_from_time(survey: Survey) -> np.ndarray:
     paths = survey.paths
     errors = np.zeros((len(paths.query), len(paths.model.equations)))
     for unknown, equation in enumerate(paths.model.equations):
-        boundary = equation.boundary
-        for condition in boundary.values() if boundary and boundary.pulses else ():
-            assert boundary is not None
+        if (boundary := equation.boundary) and boundary.pulses:
             first, last = np.transpose(boundary.pulses)
-            t = paths.query.x.new_tensor(np.linspace(first, last, 16))
-            x = boundary.nearest_under(condition, paths.points.x[:1])
-            values = condition.value.unchecked(t.flatten(), x.repeat(t.numel(), 1)).expand(
-                t.numel()
-            )
-            height = float((values - values[0]).nan_to_num(0.0, 0.0, 0.0).abs().max())
-            errors[:, unknown] += height * torch.finfo(x.dtype).eps / 4
+            for condition in boundary.values():
+                x = boundary.nearest_under(condition, paths.points.x[:1])
+                height = height_of(condition.value, np.linspace(first, last, IN_PULSE), x)
+                errors[:, unknown] += height * torch.finfo(x.dtype).eps / 4
     if not len(survey.pulses):
         return errors
     time_left = paths.query.time_left.cpu().double().numpy()
     tick = torch.finfo(paths.query.x.dtype).eps * paths.model.horizon
-    of_all = scales(paths.model, survey.sizes, time_left.max())
     for unknown, equation in enumerate(paths.model.merged.equations):
         for index, profile in enumerate(survey.profiles[unknown]):
             if profile is not None:
-                total = worth(equation, index, survey.sizes[unknown], of_all, time_left)
+                total = worth(equation, index, survey.sizes[unknown], survey.scales, time_left)
                 mass = profile.gain @ np.diff(profile.edges)
                 errors[:, unknown] += total * tick * profile.gain.max() / (mass or 1.0)
     return errors

@@ -47,7 +47,10 @@ NUDGE = 1e-3  # of `c` at first, which may be a level that is steady but not sta
 
 
 class _Slopes(NamedTuple):
-    """Of one unknown's `f` on its cloud: the values, `(n, unknowns)` in `u`, and in its `Du`."""
+    """One unknown's `f` on its cloud, with its slopes in each `u` and in its own `Du`.
+
+    `f_u` and the `u` at which they were taken are `(n, unknowns)`.
+    """
 
     f: Tensor
     f_u: Tensor
@@ -86,11 +89,9 @@ def with_long_horizon(model: Model, points: Points, surrogates: Sequence[Surroga
         from_g = _forgetting(model, clouds, OF_G)
         if surrogates:
             clouds.require_same_state(surrogates)
-        return (
-            _forgetting(model, _Clouds(model, points, surrogates), OF_SURROGATE)
-            if is_learned
-            else from_g
-        )
+        if is_learned:
+            return _forgetting(model, _Clouds(model, points, surrogates), OF_SURROGATE)
+        return from_g
 
 
 def _forgetting(model: Model, clouds: "_Clouds", aim: float) -> Model:
@@ -119,7 +120,7 @@ def _forgetting(model: Model, clouds: "_Clouds", aim: float) -> Model:
 
 
 def _factor(excess: float) -> float:
-    """On the length of a leg."""
+    """The factor on the length of the next leg, after one that had this excess."""
     return min(max(0.7 / (excess + 1e-9), 1 / GROWTH), GROWTH)
 
 
@@ -141,7 +142,7 @@ def _refusal(memory: float, steps: int) -> ProblemError:
 
 
 class _Clouds:
-    """Those of all the unknowns.
+    """A cloud of paths for each unknown.
 
     Attributes:
         longest: for each, the next leg. One that is soon absorbed takes shorter legs than the rest.
@@ -239,7 +240,7 @@ class _Clouds:
         return _Leg(h, path.position, weights, slopes, jacobian, kappa, rate, gain, excess)
 
     def _slopes(self, unknown: int, x: Tensor, c: np.ndarray) -> _Slopes:
-        """Those that autograd cannot find are 0."""
+        """`f` and its slopes at the levels `c`. Slopes that autograd cannot find are 0."""
         t, equation = torch.zeros_like(x[:, 0]), self._model.equations[unknown]
         jets = [(t + float(level), torch.zeros_like(x)) for level in c]
         needed = {unknown, *(child.unknown for child in equation.reads)}
@@ -261,7 +262,7 @@ class _Clouds:
 
 
 def _cut(f_u: Tensor, unknown: int, h: float) -> Tensor:
-    """A decay that is far stronger in some places counts only as much as a leg can show."""
+    """`f_u`, with the unknown's own decay cut to the range that a leg of length `h` can show."""
     own = f_u[:, unknown].clamp_min(f_u[:, unknown].max() - EXPONENT / h)
     return torch.cat([f_u[:, :unknown], own[:, None], f_u[:, unknown + 1 :]], 1)
 
@@ -276,7 +277,7 @@ def _starts(model: Model, unknown: int, points: Points) -> Tensor:
 
 
 def _resampled(weights: Tensor, noise: Noise) -> Tensor:
-    """Systematically."""
+    """The rows that systematic resampling picks."""
     count = len(weights)
     targets = (torch.arange(count, device=weights.device) + noise.uniform(1)) / count
     sums = weights.cumsum(0)

@@ -28,9 +28,14 @@ class Scale(NamedTuple):
     variation: float
     growth: float
 
+    @property
+    def size(self) -> float:
+        """The larger of the level and the variation."""
+        return max(self.level, self.variation)
+
 
 def scales(model: Model, sizes: Sequence[Sizes], span: float) -> list[Scale]:
-    """For each unknown: from `g`, and from what the source adds in half the time."""
+    """The scale of each unknown, from `g` and from what the source adds in half the `span`."""
     result = []
     for equation, seen in zip(model.merged.equations, sizes, strict=True):
         pairs = zip(equation.terms, seen.terms, strict=True)

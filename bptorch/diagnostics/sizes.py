@@ -22,7 +22,7 @@ class TimeProfile:
     gain: np.ndarray
 
     def mean(self, by_cell: np.ndarray, time_left: np.ndarray) -> np.ndarray:
-        """The mean of one of these from each time left down to 0."""
+        """The mean of one of the arrays over the cells, from each time left down to 0."""
         integral = np.concatenate([[0.0], np.cumsum(by_cell * np.diff(self.edges))])
         return np.asarray(np.interp(time_left, self.edges, integral) / (time_left + 1e-300))
 
@@ -45,7 +45,7 @@ class TermSizes:
     profile: TimeProfile | None = None
 
     def at(self, points: np.ndarray) -> "TermSizes":
-        """The same at some of the points."""
+        """The sizes at some of the points."""
         names = ("usual", "coefficient", "size", "gain")
         return replace(self, **{name: getattr(self, name)[points] for name in names})
 
@@ -59,7 +59,7 @@ class Sizes:
     terms: list[TermSizes]
 
     def at(self, points: np.ndarray) -> "Sizes":
-        """The same at some of the points."""
+        """The sizes at some of the points."""
         terms = [term.at(points) for term in self.terms]
         return Sizes(self.terminal[points], self.gradient_weight[points], terms)
 

@@ -16,10 +16,9 @@ from bptorch.derivatives.pathwise import Pathwise
 from bptorch.derivatives.request import Request
 from bptorch.diagnostics import features, refusals, resolution, rounding, stepping
 from bptorch.diagnostics.coefficients import require_own_coefficients
-from bptorch.diagnostics.findings import Divergence, Findings, InUse, Unresolved
-from bptorch.diagnostics.growth import outgrows_the_noise
-from bptorch.diagnostics.kept import kept_paths
-from bptorch.diagnostics.pilot_paths import PilotPaths
+from bptorch.diagnostics.divergence import Divergence, outgrows_the_noise
+from bptorch.diagnostics.findings import Findings, InUse, Unresolved
+from bptorch.diagnostics.pilot_paths import PilotPaths, kept_paths
 from bptorch.diagnostics.settling import with_long_horizon
 from bptorch.diagnostics.survey import Survey
 from bptorch.errors import ProblemError, brief, whole_number

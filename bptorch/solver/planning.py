@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from bptorch.diagnostics.findings import divergence
+from bptorch.diagnostics.divergence import divergence
 from bptorch.execution.preparation import Preparation, prepare
 from bptorch.execution.threads import Threads
 from bptorch.files.plain_data import describe

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from torch import Tensor
 
+from bptorch.diagnostics.divergence import Divergence, Mapper
 from bptorch.diagnostics.features import Feature
-from bptorch.diagnostics.findings import Divergence, Mapper
 from bptorch.diagnostics.shares import Share
 from bptorch.diagnostics.survey import Survey
 from bptorch.halting import Condition

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bptorch.diagnostics.findings import Divergence, Mapper, at_each_point
+from bptorch.diagnostics.divergence import Divergence, Mapper, at_each_point
 from bptorch.diagnostics.pilot_paths import PilotPaths
 from bptorch.diagnostics.shares import Share
 from bptorch.diagnostics.survey import Survey

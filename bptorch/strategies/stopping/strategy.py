@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bptorch.diagnostics.findings import Divergence, Mapper
+from bptorch.diagnostics.divergence import Divergence, Mapper
 from bptorch.diagnostics.shares import Share
 from bptorch.diagnostics.survey import Survey
 from bptorch.errors import ProblemError, whole_number
