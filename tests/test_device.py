@@ -63,12 +63,17 @@ for diffusion, options in limited.values():
     with simulated_device.Simulation():
         t = torch.zeros((), device="cpu").to(simulated_device.DEVICE)
     simulated(problem, None, t, trees=500, seed=1, **options)
+
+# The simulation pays for each operation, so the networks are small and their walks short.
+sizes = bp.learning.constants
+sizes.LAYERS, sizes.CELLS, sizes.WALK_STEPS, sizes.WALK_PATHS = (4, 4, 4), 4, 4, (32, 32)
+sizes.GRID_RTOL, bp.learning.accuracy.POINTS = 1e-2, 1
+waves = [bp.load("wave_2", dim=dim, horizon=0.05) for dim in (1, 4)]
+general = bp.Problem(4, 0.05, bp.Brownian(), "-norm2(Du)", "cos(x[0] * x[1]) + x[2] * x[3]")
 with simulated_device.Simulation():
-    bp.learning.accuracy.POINTS, bp.learning.constants.WALK_PATHS = 1, (32, 32)
-    general = bp.Problem(4, 1, bp.Brownian(), "-norm2(Du)", "cos(x[0] * x[1]) + x[2] * x[3]")
-    for problem in (bp.load("wave_2", dim=1), bp.load("wave_2", dim=4), general):
+    for problem in (*waves, general):
         v = bp.learn(problem, steps=1, seed=1, device=simulated_device.DEVICE)
-        assert v.error > 0
+        assert v.error >= 0  # it is NaN if it was not measured, and one point may give 0
 print(json.dumps(found))
 """
 

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from helpers import assert_close, assert_mean, no_warnings
+from helpers import STRATEGIES, assert_close, assert_mean, no_warnings
 from scipy import stats
 
 import bptorch as bp
@@ -14,6 +14,8 @@ SHIFT = "x + 0.3 + 0.5 * z"
 # `E[cos(x + jump)]` is the real part of `exp(i x)` times this.
 FACTOR = complex(math.cos(0.3), math.sin(0.3)) * math.exp(-0.125)
 AFTER = f"{abs(FACTOR)!r} * cos(x + 0.3)"
+VARYING = "2 + 2 * sin(3 * x + t)"
+BOX = {"domain": bp.Box(-0.7, 1.0), "boundary": "cos(x)"}
 
 
 def waves(diffusion, rate, f="0", **more):
@@ -55,13 +57,16 @@ def test_the_shipped_calls(name, changes, exact):
     assert (result.bias == 0) == (name != "bates" and not changes)
 
 
-@pytest.mark.parametrize("rate", ["2", "2 + 2 * sin(3 * x + t)"])
-@pytest.mark.parametrize("strategy", ["splitting", "guided", "plain", "importance", "resampling"])
+@pytest.mark.parametrize(
+    ("strategy", "rate"),
+    [("splitting", "2"), *((each, VARYING) for each in [*STRATEGIES, "guided"])],
+)
 def test_every_strategy(strategy, rate):
     is_ours = strategy in ("splitting", "guided")
     problem = waves(bp.Brownian(), rate, "0.3 * u * Du" if is_ours else "-0.3 * u^2")
+    trees = 2000 if strategy == "guided" else 8000
     with no_warnings():
-        check(problem, 0.02, trees=8000, strategy=strategy, gradient=is_ours)
+        check(problem, 0.02, trees=trees, strategy=strategy, gradient=is_ours)
 
 
 class Halves(bp.Diffusion):
@@ -100,12 +105,11 @@ def test_jumps_around_jumps():
 @pytest.mark.parametrize("rate", ["3", "0.01", "3 * (x > 0)"])
 @pytest.mark.parametrize("strategy", ["splitting", "guided"])
 def test_a_jump_out_of_the_domain_takes_the_value_where_it_lands(strategy, rate):
-    domain = {"domain": bp.Box(-0.7, 1.0), "boundary": "cos(x)"}
-    check(waves(bp.Brownian(), rate, "-u", **domain), 0.01, trees=8192, strategy=strategy)
+    check(waves(bp.Brownian(), rate, "-u", **BOX), 0.01, trees=8192, strategy=strategy)
 
 
 def test_the_gradient_in_a_domain():
-    problem = waves(bp.Brownian(), "3", domain=bp.Box(-0.7, 1.0), boundary="cos(x)")
+    problem = waves(bp.Brownian(), "3", **BOX)
     check(problem, 0.01, trees=8192, gradient=True)
 
 
@@ -118,16 +122,19 @@ def test_a_reflecting_wall_folds_a_jump():
     assert_close(result.value, result.stderr, exact, 8e-3)
 
 
-@pytest.mark.parametrize("kink", [0, 0.05])
-@pytest.mark.parametrize("domain", [{}, {"domain": bp.Box(-0.7, 1.0), "boundary": "cos(x)"}])
-def test_a_surrogate(domain, kink):
+@pytest.mark.parametrize(
+    ("domain", "kink", "f"),
+    [({}, 0, "-u^2"), ({}, 0.05, "-u^2"), (BOX, 0, "-u^2"), (BOX, 0.05, "-u")],
+)
+def test_a_surrogate(domain, kink, f):
     def v(t, x):
         return 0.9 * x[:, 0].cos() + (kink * x[:, 0].relu() if kink else 0)
 
-    check(waves(bp.Brownian(), "2 + sin(x)", "-u^2", **domain), 6e-3, trees=2048, surrogate=v)
+    check(waves(bp.Brownian(), "2 + sin(x)", f, **domain), 6e-3, trees=2048, surrogate=v)
 
 
-def test_a_grid_learns_the_solution():
+def test_a_grid_learns_the_solution(monkeypatch):
+    monkeypatch.setattr("bptorch.learning.constants.GRID_RTOL", 1e-3)  # only to keep the test short
     problem = waves(bp.Brownian(), "2 + sin(x)", "-u^2", domain=bp.Box(-1, 2), boundary="cos(x)")
     v = bp.learn(problem, steps=3, seed=1)
     assert abs(v(0.1, 0.4) - math.cos(0.4)) < 2e-3

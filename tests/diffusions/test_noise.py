@@ -77,7 +77,7 @@ def test_a_call_on_the_geometric_average_with_its_delta():
 ONE_NOISE = [
     bp.Brownian([[1, 0], [2, 0]]),
     bp.Brownian([[0.6, 0.8], [1.2, 1.6]]),
-    bp.Euler(0, [[1], [2]]),
+    bp.Euler(0, [[1], [2]], step=0.3),  # whose steps are exact, so that long ones will do
 ]
 
 

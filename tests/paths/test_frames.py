@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import assert_close, assert_mean, heat, kernel_at
+from helpers import assert_close, heat, kernel_at
 from scipy import special, stats
 
 import bptorch as bp
@@ -28,6 +28,13 @@ FRAMES = {
 WAVES = "sum(cos(dot(W, x) + 0.4))"
 
 
+def assert_orthonormal(rows, within):
+    """The mean product of any two columns is 0, and that of a column with itself is 1."""
+    mean, mean_square = (each.T @ each / len(rows) for each in (rows, rows.square()))
+    stderr = ((mean_square - mean.square()) / len(rows)).sqrt()
+    assert_close(mean, stderr, torch.eye(len(mean)), within)
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("name", FRAMES)
 def test_a_row_in_any_frame_is_a_standard_normal_vector(name, dtype):
@@ -42,8 +49,7 @@ def test_a_row_in_any_frame_is_a_standard_normal_vector(name, dtype):
         torch.special.ndtr(-Z.amin(1)) ** D,
     ]
     assert min(stats.kstest(u, "uniform").pvalue for u in uniforms) > 1e-5
-    both = torch.cat([Z, later], 1)
-    assert_mean((both[:, :, None] * both[:, None]).flatten(1), torch.eye(2 * D).flatten(), 0.01)
+    assert_orthonormal(torch.cat([Z, later], 1), 0.01)
 
 
 @pytest.mark.parametrize("dim", [2, 3, 10, 5000])
@@ -62,7 +68,7 @@ def test_childrens_nets_are_independent_of_their_parent_and_of_each_other():
     children = torch.cat([torch.cat(each, 1) for each in draws]).view(-1, 2, 2, 2)[:, :, 1]
     rows = torch.cat([parent, children.flatten(1)], 1)[3::4].double()
     assert len(nets) == 2
-    assert_mean((rows[:, :, None] * rows[:, None]).flatten(1), torch.eye(5).flatten(), 0.011)
+    assert_orthonormal(rows, 0.011)
     # Yet within a group of the parent's, the children's errors cancel.
     assert children[:, 0, 1].view(groups, 4).mean(1).std() < 0.6 / 4**0.5
 
