@@ -18,7 +18,6 @@ from bptorch.derivatives.request import HESSIAN
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.noise import Noise
 from bptorch.paths.sharing import SharedMoves, Tape
-from bptorch.problems.defect import DefectModel
 from bptorch.statistics.samples import Columns, Samples
 from bptorch.strategies.batch import Batch
 
@@ -150,7 +149,7 @@ class Differences:
 def with_surrogate(samples: Samples, batch: Batch) -> Samples:
     """From the samples of a defect to those of `u`."""
     model = batch.kernel.model
-    if not isinstance(model, DefectModel):
+    if not model.surrogates:
         return samples
     v, place = model.surrogates[batch.unknown], batch.kernel.place(batch.points)
     samples = samples._replace(value=samples.value.mean(2, True) + v.value(*place)[:, None, None])

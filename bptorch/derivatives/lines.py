@@ -20,7 +20,7 @@ from bptorch.diagnostics.pilot_paths import PilotPaths
 from bptorch.diagnostics.pulses import abrupt_times
 from bptorch.errors import ProblemError
 from bptorch.expressions.function import describe_place
-from bptorch.problems.defect import DefectModel, defect_model
+from bptorch.problems.defect import defect_model
 from bptorch.problems.equation import Equation
 from bptorch.problems.model import Model
 from bptorch.problems.points import Points
@@ -107,11 +107,9 @@ class Lines:
 
         # An equation that does not change in time has a solution before the time 0 too.
         is_autonomous = not any(each.changes_in_time for each in model.equations)
-        earliest = (
-            math.inf if is_autonomous and not isinstance(model, DefectModel) else model.horizon
-        )
+        earliest = math.inf if is_autonomous and not model.surrogates else model.horizon
 
-        abrupt = r.new_tensor(abrupt_times(self._original, self.paths))
+        abrupt = r.new_tensor(abrupt_times(self.paths.model.original, self.paths))
         abrupt_after = functools.partial(torch.bucketize, boundaries=abrupt, right=True)
 
         def is_allowed(by: Tensor) -> Tensor:
@@ -124,7 +122,7 @@ class Lines:
 
         def node(by: Tensor) -> Node:
             stretch = float((r - by).max() / r.max()) if r.any() and (r - by).any() else 1.0
-            return Node(self._like_own(self._original, stretch), Points(r - by, x))
+            return Node(self._like_own(self.paths.model.original, stretch), Points(r - by, x))
 
         scale = scales.in_time(model, self._points)
         return _line(node, *self._fitted(self.share * scale, is_allowed), 1, scale)
@@ -151,7 +149,9 @@ class Lines:
         own = float(np.abs(request.values(name)[0] * unit).max())
         probed = model_of(probe.problem)
         self._require_same_steps(name, probed)
-        size = scales.of_param(self.paths, self._original, self._moving_alike(probed), bump, own)
+        size = scales.of_param(
+            self.paths, self.paths.model.original, self._moving_alike(probed), bump, own
+        )
         scale = torch.full_like(points.time_left, size)
         line = _line(node, *self._fitted(self.share * scale, is_allowed), 1, scale)
         is_far = self.share * size > own
@@ -179,11 +179,6 @@ class Lines:
 
     # Bumped models
 
-    @property
-    def _original(self) -> Model:
-        model = self.paths.model
-        return model.original if isinstance(model, DefectModel) else model
-
     def _bumped(self, request: Request) -> Node:
         x = self._points.x
         if request.follows_x0:
@@ -198,7 +193,7 @@ class Lines:
     def _like_own(self, model: Model, stretch: float) -> Model:
         """The model with the run's surrogates, and its steps stretched by this factor."""
         model, own = self._moving_alike(model, stretch), self.paths.model
-        if not isinstance(own, DefectModel):
+        if not own.surrogates:
             return model
         surrogates = [
             v.under(each) for v, each in zip(own.surrogates, model.equations, strict=True)
@@ -206,13 +201,13 @@ class Lines:
         return defect_model(model, surrogates)
 
     def _moving_alike(self, model: Model, stretch: float = 1.0) -> Model:
-        own = self._original
+        own = self.paths.model.original
         model = model.with_horizon(own.horizon, own.steady) if own.steady else model
         pairs = zip(model.equations, own.equations, strict=True)
         return dataclasses.replace(model, equations=tuple(_like(*pair, stretch) for pair in pairs))
 
     def _require_same_steps(self, name: str, bumped: Model) -> None:
-        is_exact = bumped.geometry is not None and self._original.is_exact
+        is_exact = bumped.geometry is not None and self.paths.model.original.is_exact
         if is_exact and not stepping.settled(bumped, self._points, self.paths.seed).is_exact:
             raise ProblemError(
                 f"The paths are exact at this value of {name}, and need steps at any other. Ask "

@@ -19,7 +19,6 @@ from bptorch.paths.frames import Frame
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.sobol import SobolNoise
 from bptorch.paths.tally import MOVE_OVERHEAD, particle_size
-from bptorch.problems.defect import DefectModel
 from bptorch.problems.model import Model
 from bptorch.problems.points import Points
 
@@ -43,7 +42,7 @@ def find_frame(kernel: Kernel, unknown: int, points: Points) -> Frame | None:
     With a surrogate the probes are still those of the user's equation, which cost less.
     """
     model = kernel.model
-    if isinstance(model, DefectModel):
+    if model.surrogates:
         kernel = Kernel(model.original, kernel.noise, points.x)
     probes = Probes(kernel, unknown, points.spread(POINTS))
     if probes.m < 2 or max(probes.m, model.dim) > LARGEST_DIM:

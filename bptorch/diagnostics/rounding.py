@@ -13,7 +13,6 @@ from bptorch.diagnostics.shares import worth
 from bptorch.diagnostics.survey import Survey
 from bptorch.errors import ProblemError
 from bptorch.expressions.function import Function
-from bptorch.problems.defect import DefectModel
 from bptorch.problems.model import Model
 from bptorch.problems.surrogate import Smooth
 from bptorch.settings import is_limited
@@ -41,7 +40,7 @@ def error_from_network(paths: PilotPaths, v: np.ndarray) -> np.ndarray:
     change with the rounding of `x`, and of the terms that cancel in its residual.
     """
     errors, model = np.zeros_like(v), paths.model
-    for unknown, surrogate in enumerate(model.surrogates if isinstance(model, DefectModel) else ()):
+    for unknown, surrogate in enumerate(model.surrogates):
         if isinstance(surrogate.call.function, Smooth):
             t, x = paths.few_places(unknown)
             value, Dv, generator = surrogate.jet(t, x, paths.kernel.noise.normal)

@@ -25,7 +25,7 @@ from bptorch.errors import ProblemError, brief, whole_number
 from bptorch.execution.job import Job
 from bptorch.halting import Stopwatch
 from bptorch.paths.tally import particle_size
-from bptorch.problems.defect import DefectModel, defect_model
+from bptorch.problems.defect import defect_model
 from bptorch.problems.equation import Equation
 from bptorch.problems.model import Model, Steady
 from bptorch.problems.points import Points
@@ -93,7 +93,7 @@ class Preparation:
         """`(points, unknowns)`: where `u` is given, at `T`, on a boundary or by an event."""
         if self.model.geometry is None and not self.model.has_dates:
             return self.at_horizon[:, None]
-        known = torch.stack([self._is_given(each) for each in self.original.equations], 1)
+        known = torch.stack([self._is_given(each) for each in self.model.original.equations], 1)
         return np.asarray(self.at_horizon[:, None] | known.cpu().numpy())
 
     def _is_given(self, equation: Equation) -> Tensor:
@@ -126,7 +126,7 @@ class Preparation:
 
     def findings(self, asked: Strategy, plan: Plan, checked: Divergence, goal: Goal) -> Findings:
         """What the verdict needs beside the samples."""
-        dtype, paths, original = self.points.x.dtype, self.paths, self.original
+        dtype, paths, original = self.points.x.dtype, self.paths, self.model.original
         surrogate = self.surrogate_value(self.points).cpu().double().numpy()
         in_use = InUse(
             strategies=(asked.stands_for, plan.strategy.stands_for),
@@ -160,14 +160,9 @@ class Preparation:
             per_variant=self.model.per_variant,
         )
 
-    @property
-    def original(self) -> Model:
-        """The user's own equations, with the run's steps."""
-        return self.model.original if isinstance(self.model, DefectModel) else self.model
-
     @functools.cached_property
     def _scales(self) -> list[resolution.Scale]:
-        read = functools.partial(resolution.scales_of_steps, self.original, self.survey)
+        read = functools.partial(resolution.scales_of_steps, self.model.original, self.survey)
         return self.paths.once("scales", read, reads_f=True)
 
     def unresolved(self, plan: Plan) -> Unresolved:

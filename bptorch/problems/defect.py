@@ -44,15 +44,7 @@ def _call(method: Callable[..., Tensor], *args: Field, cost: float, shape: Shape
     return fields.node("call", *args, data=_Costed(method, cost), shape=shape)
 
 
-@dataclasses.dataclass(frozen=True)
-class DefectModel(Model):
-    """The equations of the defect, with those of `u` and the surrogates that they were made of."""
-
-    original: Model
-    surrogates: tuple[Surrogate, ...]
-
-
-def defect_model(model: Model, surrogates: Sequence[Surrogate]) -> DefectModel:
+def defect_model(model: Model, surrogates: Sequence[Surrogate]) -> Model:
     """The model that `w = u - v` solves, if any rights are used as `v` advises."""
     for unknown, (equation, rule) in enumerate(zip(model.equations, surrogates, strict=True)):
         if equation.dates is not None:
@@ -87,8 +79,9 @@ def defect_model(model: Model, surrogates: Sequence[Surrogate]) -> DefectModel:
         equations.append(
             Equation(*arguments, f, g, boundary, equation.steps, equation.jumps, dates)
         )
-    system = model.dim, model.horizon, tuple(equations), model.is_system
-    return DefectModel(*system, model, tuple(surrogates), steady=model.steady)
+    return dataclasses.replace(
+        model, equations=tuple(equations), surrogates=tuple(surrogates), defect_of=model
+    )
 
 
 def _plus_surrogate(v: Mapping[str, Field], Dv: Mapping[str, Field], leaf: Field) -> Field:

@@ -4,13 +4,16 @@ import functools
 import math
 from collections import Counter
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
 
 from bptorch.problems.equation import Equation
 from bptorch.problems.geometry import Geometry
 from bptorch.problems.terms import Place, Term
+
+if TYPE_CHECKING:
+    from bptorch.problems.surrogate import Surrogate
 
 FOREVER = 1e30  # a time that float32 and JSON can hold
 
@@ -39,6 +42,8 @@ class Model:
         is_system: whether the user wrote a system, so that results have an axis for the unknowns.
         steady: `None` unless the user's horizon is infinite. `horizon` is then 1, until a run
             sets it.
+        surrogates, defect_of: if these are the equations of a defect `u - v`, each unknown's `v`,
+            and the model of `u`.
     """
 
     dim: int
@@ -46,6 +51,13 @@ class Model:
     equations: tuple[Equation, ...]
     is_system: bool
     steady: Steady | None = field(default=None, kw_only=True)
+    surrogates: tuple["Surrogate", ...] = field(default=(), kw_only=True)
+    defect_of: "Model | None" = field(default=None, kw_only=True)
+
+    @property
+    def original(self) -> "Model":
+        """The equations of `u` itself."""
+        return self.defect_of or self
 
     @functools.cached_property
     def merged(self) -> "Model":

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 from bptorch.errors import ProblemError
-from bptorch.problems.defect import DefectModel
 from bptorch.statistics.samples import Samples
 from bptorch.strategies.base import Strategy
 from bptorch.strategies.batch import Batch
@@ -42,7 +41,7 @@ class Auto(Strategy):
     stands_for = "auto"
 
     def tune(self, pilot: Tuner) -> Strategy:
-        surrogates = pilot.model.surrogates if isinstance(pilot.model, DefectModel) else ()
+        surrogates = pilot.model.surrogates
         needs_pairs = any(v.needs_pairs for v in surrogates)
         # Near 0 a square root's weight is so large that deep ghosts cancel it only to rounding.
         marked = (pilot.model.equations[unknown] for unknown in pilot.model.marked)

@@ -9,7 +9,6 @@ from typing import Literal, NamedTuple
 
 from bptorch.errors import ProblemError, brief
 from bptorch.paths.tally import particle_size
-from bptorch.problems.defect import DefectModel
 from bptorch.statistics.ladder import Ladder
 from bptorch.statistics.samples import Samples
 from bptorch.strategies.along_path import with_gradient_along_path
@@ -79,7 +78,7 @@ class Plan:
                 f"{name} needs an f that is a polynomial in u and Du, and this one is not. Use "
                 "strategy='auto', or 'guided'."
             )
-        surrogates = model.surrogates if isinstance(model, DefectModel) else ()
+        surrogates = model.surrogates
         if any(v.has_seam for v in surrogates) and not asked.takes_kinked_surrogate:
             raise ProblemError(
                 f"{name} needs a surrogate that is periodic, as the domain is. Use strategy='auto' "

@@ -27,7 +27,6 @@ from bptorch.paths.kernel import Kernel
 from bptorch.paths.noise import Noise, Purpose
 from bptorch.paths.sharing import SharedMoves
 from bptorch.paths.tally import NUMBERS_PER_SECOND, particle_size
-from bptorch.problems.defect import DefectModel
 from bptorch.statistics.goal import MOST_WORK, Goal
 from bptorch.statistics.ladder import LAST_WEIGHT, Ladder
 from bptorch.statistics.sums import Part, Sum
@@ -219,7 +218,7 @@ class Tuner:
             return max(float(self._goal.aim(u)), ROUGH * u)
 
         # A better surrogate would not make the first round any smaller.
-        fewest = 1 if isinstance(self.model, DefectModel) else FIRST_ROUND
+        fewest = 1 if self.model.surrogates else FIRST_ROUND
         foreseen = (self._work_for(trial.sums, error, fewest) for trial in self._trials)
         return min(foreseen, default=self._beyond_patience)
 
@@ -301,7 +300,7 @@ class Tuner:
         return Sum(found, float(np.nan_to_num(np.abs(u).min())), tally.overhead)
 
     def _surrogate_value(self, unknown: int) -> np.ndarray:
-        if not isinstance(self.model, DefectModel):
+        if not self.model.surrogates:
             return np.zeros(len(self.points))
         value = self.model.surrogates[unknown].value(*self.paths.kernel.place(self.points))
         return value.to("cpu").to(torch.float64).numpy()

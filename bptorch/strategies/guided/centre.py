@@ -15,7 +15,6 @@ from bptorch.expressions.calculus import gradient, tracking
 from bptorch.expressions.function import Normals
 from bptorch.paths.indexing import take
 from bptorch.paths.kernel import Kernel
-from bptorch.problems.defect import DefectModel
 from bptorch.problems.model import Model
 from bptorch.problems.surrogate import ALL_DIRECTIONS_DIM
 from bptorch.problems.terms import Child, Place
@@ -110,7 +109,8 @@ class Surrogates:
 
     is_subtracted = True
 
-    def __init__(self, kernel: Kernel, model: DefectModel) -> None:
+    def __init__(self, kernel: Kernel) -> None:
+        model = kernel.model
         self._budget = kernel.tally
         self._surrogates = model.surrogates
         self._probes = model.dim if model.dim <= ALL_DIRECTIONS_DIM else 2

@@ -4,7 +4,6 @@ import functools
 import math
 from collections.abc import Callable
 
-from bptorch.problems.defect import DefectModel
 from bptorch.problems.surrogate import ALL_DIRECTIONS_DIM, KnownGenerator
 from bptorch.strategies.guided import constants
 from bptorch.strategies.guided.first_tuning import leaning, most_children
@@ -26,7 +25,7 @@ def worth_a_trial(pilot: Tuner, trial: Trial) -> list[Change]:
         return tuning._replace(remainders=remainders) if tuning.is_exact else tuning
 
     def paired(tuning: Tuning) -> Tuning:
-        surrogates = pilot.model.surrogates if isinstance(pilot.model, DefectModel) else ()
+        surrogates = pilot.model.surrogates
         is_known = all(isinstance(v.call.function, KnownGenerator) for v in surrogates)
         is_cheap = is_known or pilot.model.dim <= ALL_DIRECTIONS_DIM
         return tuning if tuning.pairs or is_cheap else with_pairs(tuning, pilot)

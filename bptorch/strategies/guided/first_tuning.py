@@ -10,7 +10,6 @@ from torch import Tensor
 from bptorch.diagnostics.pilot_paths import PilotPaths
 from bptorch.diagnostics.survey import Survey
 from bptorch.diffusions.volatility import times, transposed
-from bptorch.problems.defect import DefectModel
 from bptorch.problems.model import Model
 from bptorch.problems.surrogate import ALL_DIRECTIONS_DIM, KnownGenerator
 from bptorch.strategies.clock import Clock
@@ -45,7 +44,7 @@ def _converging(pilot: Tuner, first: Tuning) -> tuple[Tuning, bool]:
     unknowns = tuple(own._replace(rates=(constants.FIRST_RATE,)) for own in first.unknowns)
     per_cell = constants.CELL_WORK * pilot.model.move_cost()
     most = constants.FIRST_CELLS
-    if isinstance(pilot.model, DefectModel):
+    if pilot.model.surrogates:
         per_cell += constants.SURROGATE_WORK * max(
             each.call.cost for each in pilot.model.surrogates
         )
@@ -80,7 +79,7 @@ def _may_be_exact(pilot: Tuner) -> bool:
     The rare deep generations of exact trees would then add only a heavy tail.
     """
     model, fs = pilot.model, nonlinearities(pilot.model)
-    surrogates = model.surrogates if isinstance(model, DefectModel) else ()
+    surrogates = model.surrogates
     is_learned = any(isinstance(v.call.function, KnownGenerator) for v in surrogates)
     is_slight = is_learned and not last_level(pilot) and any(f.reads for f in fs)
     return model.is_polynomial and not is_slight
@@ -99,7 +98,7 @@ def _linearisation(pilot: Tuner) -> Tuning:
     # A strong decay is safe to carry whole.
     unknowns = tuple(own._replace(usual_slopes=(-FAR, 0.0, 0.0)) for own in tuning.unknowns)
     tuning = tuning._replace(unknowns=unknowns).with_cells(constants.SURVEY_CELLS)
-    if not (isinstance(pilot.model, DefectModel) or all(f.is_linear for f in fs)):
+    if not (pilot.model.surrogates or all(f.is_linear for f in fs)):
         for _ in range(2 if any(f.is_steered for f in fs) else 1):
             tuning = with_fitted_guess(pilot, tuning)
     each = formulas(pilot.kernel(), tuning)
@@ -149,7 +148,7 @@ def adapted(tuning: Tuning, pilot: Tuner) -> Tuning:
     )
     grid = grid_of(pilot.survey, tuning.grid.cells)._replace(span=tuning.grid.span)
     tuning = tuning._replace(grid=grid, unknowns=unknowns, least_count=int(pilot.has_error_bar))
-    surrogates = pilot.model.surrogates if isinstance(pilot.model, DefectModel) else ()
+    surrogates = pilot.model.surrogates
     if surrogates or pilot.model.steady:
         grading = constants.STEADY_GRADING if pilot.model.steady else constants.GRADING
         tuning = tuning._replace(grid=grid._replace(grading=grading))
@@ -166,7 +165,7 @@ def grid_of(survey: Survey, cells: int) -> Grid:
 
 def lean_floors(model: Model, paths: PilotPaths) -> list[float]:
     """For each unknown, a floor for its paths' lean; 0 without a surrogate."""
-    if not isinstance(model, DefectModel):
+    if not model.surrogates:
         return [0.0 for _ in model.unknowns]
     floors = []
     for unknown, surrogate in enumerate(model.surrogates):

@@ -28,6 +28,19 @@ BLOW_UP = 0.5  # of `k delta h`, at which the next cell would pass 1
 
 def nonlinear_growth(paths: PilotPaths, tuning: Tuning) -> np.ndarray:
     """For each point, the sum of `k delta h` over the cells; infinite if `delta` blows up."""
+    # Trials change rates, cells and frames, on which it does not depend.
+    unknowns = [own._replace(source_rate=0.0, rates=(), frame=None) for own in tuning.unknowns]
+    noise_share = _noise_share(tuning)
+    name = repr(("growth", tuning.grid._replace(cells=0), unknowns, noise_share, tuning.pairs))
+    return paths.once(name, lambda: _growth(paths, tuning), reads_f=not paths.model.surrogates)
+
+
+def _noise_share(tuning: Tuning) -> float:
+    """An exact tree multiplies its children's noise too. Levels average it away."""
+    return float(tuning.paths**-0.5) if tuning.is_exact else 0.0
+
+
+def _growth(paths: PilotPaths, tuning: Tuning) -> np.ndarray:
     growth = np.zeros(len(paths.points))
     fs = nonlinearities(paths.model)
     if all(f.is_linear for f in fs):
@@ -35,8 +48,7 @@ def nonlinear_growth(paths: PilotPaths, tuning: Tuning) -> np.ndarray:
     each = formulas(paths.another_kernel(), tuning.with_cells(constants.SURVEY_CELLS))
     walks = [RecordedWalk.of(formula, paths.start) for formula in each]
     Y = [paths.model.g(k, walk.end.x[:, 0]) for k, walk in enumerate(walks)]
-    # An exact tree multiplies its children's noise too. Levels average it away.
-    noise_share = tuning.paths**-0.5 if tuning.is_exact else 0.0
+    noise_share = _noise_share(tuning)
     excess = [Y[0].new_zeros(len(growth)) for _ in each]
 
     def by_point(values: Tensor) -> Tensor:

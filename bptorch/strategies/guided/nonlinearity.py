@@ -14,7 +14,6 @@ from torch import Tensor
 from bptorch.errors import ProblemError
 from bptorch.expressions.calculus import gradients, tracking
 from bptorch.paths.tally import Tally
-from bptorch.problems.defect import DefectModel
 from bptorch.problems.equation import Equation
 from bptorch.problems.model import Model
 from bptorch.problems.terms import Child, Place, Term
@@ -126,8 +125,7 @@ class Nonlinearity:
 
 def nonlinearities(model: Model) -> list[Nonlinearity]:
     """Each unknown's `f`, as the user gave it."""
-    original = model.original if isinstance(model, DefectModel) else model
-    equations, has_surrogate = original.merged.equations, original is not model
+    equations, has_surrogate = model.original.merged.equations, bool(model.surrogates)
     return [
         Nonlinearity(each, k, len(equations), has_surrogate) for k, each in enumerate(equations)
     ]

@@ -24,7 +24,6 @@ from bptorch.paths.indexing import join
 from bptorch.paths.noise import Noise
 from bptorch.paths.sobol import RandomSource
 from bptorch.paths.tally import MAX_BYTES, batch_scale, particle_size
-from bptorch.problems.defect import DefectModel
 from bptorch.problems.surrogate import Surrogate
 from bptorch.strategies.guided.formula import Formula, as_estimate
 from bptorch.strategies.guided.motion import Motion, Stop
@@ -44,13 +43,11 @@ class PairedFormula(Formula):
 
     @functools.cached_property
     def _surrogate(self) -> Surrogate:
-        assert isinstance(self.kernel.model, DefectModel)
         return self.kernel.model.surrogates[self.unknown]
 
     @functools.cached_property
     def _of_u(self) -> Motion:
         """The same motion, with the boundary's values of `u` and not those of `u - v`."""
-        assert isinstance(self.kernel.model, DefectModel)
         kernel = self.kernel.on(self.kernel.model.original)
         return Motion(kernel, self.unknown, self.f, self.centre, self.grid, self.own)
 

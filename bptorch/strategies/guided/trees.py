@@ -33,7 +33,6 @@ from bptorch.paths.kernel import Kernel
 from bptorch.paths.lifetime import shortened
 from bptorch.paths.sobol import RandomSource, SobolNoise
 from bptorch.paths.tally import batch_scale, particle_size
-from bptorch.problems.defect import DefectModel
 from bptorch.problems.terms import Child
 from bptorch.strategies.guided.centre import Centre, Guesses, Surrogates, Zero
 from bptorch.strategies.guided.constants import BLOCKS, CHUNK, DEVICE_CHUNK, MOST_GHOSTS
@@ -48,8 +47,8 @@ def formulas(kernel: Kernel, tuning: Tuning) -> list[Formula]:
     """The formula of each unknown."""
     fs = nonlinearities(kernel.model)
     centre: Centre
-    if isinstance(kernel.model, DefectModel):
-        centre = Surrogates(kernel, kernel.model)
+    if kernel.model.surrogates:
+        centre = Surrogates(kernel)
     elif all(f.is_linear for f in fs):
         centre = Zero()
     else:

@@ -8,7 +8,6 @@ from torch import Tensor
 from bptorch.diagnostics.pilot_paths import PilotPaths
 from bptorch.errors import ProblemError
 from bptorch.expressions.continuity import STEPS, jumps_between
-from bptorch.problems.defect import DefectModel
 from bptorch.problems.terms import Place
 from bptorch.strategies.guided import constants
 from bptorch.strategies.guided.formula import Formula
@@ -25,7 +24,7 @@ def last_level(pilot: Tuner) -> int:
 
     That does not hold for one that couples two unknowns, or where no bias is measured.
     """
-    if not isinstance(pilot.model, DefectModel):
+    if not pilot.model.surrogates:
         return constants.FIRST_LEVELS if pilot.has_error_bar else constants.LABEL_LEVELS
     if not pilot.has_error_bar:
         return constants.FIRST_LEVELS
@@ -59,7 +58,6 @@ def _is_continuous(formula: Formula, paths: PilotPaths) -> bool:
     Then so are `g`, and `F` and its slopes at the surrogate.
     """
     model, f, tally = formula.kernel.model, formula.f, formula.kernel.tally
-    assert isinstance(model, DefectModel)
     is_needed = paths.gradient or formula.unknown in model.marked
     diffusion, v = f.equation.diffusion, model.surrogates[formula.unknown]
     may_jump = f.equation.collects or diffusion.is_users or diffusion.freezes_drift or v.kink

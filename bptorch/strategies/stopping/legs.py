@@ -31,7 +31,6 @@ from bptorch.paths.sobol import SobolNoise
 from bptorch.paths.spare import Families
 from bptorch.paths.tally import batch_scale, particle_size
 from bptorch.problems.dates import Dates
-from bptorch.problems.defect import DefectModel
 from bptorch.problems.equation import Equation
 from bptorch.problems.model import Model
 from bptorch.problems.points import Points
@@ -84,15 +83,13 @@ class Legs:
     @classmethod
     def of(cls, kernel: Kernel, unknown: int) -> "Legs":
         """An unknown of a system that has no dates has one leg."""
-        assert isinstance(kernel.model, DefectModel)
         equation, horizon = kernel.model.equations[unknown], kernel.model.horizon
         none = Dates.none(horizon, equation.diffusion)
         return cls(kernel, unknown, kernel.on(kernel.model.original).dates(unknown) or none)
 
-    @functools.cached_property
-    def model(self) -> DefectModel:
+    @property
+    def model(self) -> Model:
         """That of the defect."""
-        assert isinstance(self.kernel.model, DefectModel)
         return self.kernel.model
 
     @functools.cached_property
@@ -123,7 +120,7 @@ class Legs:
             a = linear.coefficient.constant(x) if linear else x.new_zeros(())
             return Starts(time_left, x, h, date, a.expand(len(x)), None)
         place = Place(self.model.horizon - time_left + h / 2, x)
-        centre = Surrogates(self.kernel, self.model).at(place, f.reads)
+        centre = Surrogates(self.kernel).at(place, f.reads)
         slopes = f.slopes(place, centre, self.kernel.tally)
         a = f.a_0 + torch.minimum(slopes.get(f.u, 0 * h), FASTEST_GROWTH / h.clamp_min(1e-30))
         push = slopes.get(f.Du)
@@ -220,7 +217,7 @@ class Legs:
         step, Gamma = self.advance(
             many, many.h * (1 - root * root), normal=lambda _: points.normal(legs * count, columns)
         )
-        place, centre = kernel.place(step.end()), Surrogates(kernel, self.model)
+        place, centre = kernel.place(step.end()), Surrogates(kernel)
         reads = sorted({*self.equation.reads, f.u})
         if self.by_generator:
             v, S = centre.with_generator(self.unknown, place, reads, kernel.noise.normal)

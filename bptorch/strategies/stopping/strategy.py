@@ -17,7 +17,6 @@ from bptorch.halting import Condition
 from bptorch.paths.indexing import some
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.tally import MAX_BYTES, NUMBERS_PER_SECOND, batch_scale, particle_size
-from bptorch.problems.defect import DefectModel
 from bptorch.problems.model import Model
 from bptorch.problems.points import Points
 from bptorch.statistics.samples import Samples
@@ -79,7 +78,7 @@ class Stopping(Strategy):
 
     def tune(self, pilot: Tuner) -> "Stopping":
         model = pilot.model
-        if not (isinstance(model, DefectModel) and model.has_rights):
+        if not (model.surrogates and model.has_rights):
             raise ProblemError("Stopping is for a problem with an Exercise. Use strategy='auto'.")
         is_enough = not pilot.gradient and _are_plain(model)
         ruled = None if is_enough else Guided(self.ruled).tune(pilot).tuning
@@ -100,7 +99,6 @@ class Stopping(Strategy):
             samples = guided.sample(batch)
             value = samples.value + (middle - Y[RULED]).mean(2, keepdim=True)
             return samples._replace(value=value, half_gap=half_gap)
-        assert isinstance(batch.kernel.model, DefectModel)
         v = batch.kernel.model.surrogates[batch.unknown].value(*batch.kernel.place(batch.points))
         return Samples(middle - v[:, None, None], half_gap=half_gap)
 
@@ -147,7 +145,6 @@ class Stopping(Strategy):
 
 
 def _are_plain(model: Model) -> bool:
-    assert isinstance(model, DefectModel)
     return all(map(is_plain, model.original.merged.equations))
 
 
