@@ -23,7 +23,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from distributed import Client, LocalCluster
-from generated_runs import FACTORS, FAR, Call, Kinked, outcome
+from generated_runs import FACTORS, FAR, RATES, Call, Kinked, outcome
 from random_domains import WITH_LEAPS, above_a_flux, as_steady, with_walls
 from random_problems import RandomProblem, random_problem
 from report import table
@@ -69,7 +69,9 @@ def problem_with(features: Collection[str], seed: int) -> RandomProblem:
     case = case.by_euler() if has("Euler") else case
     case = case.with_jumps(rng, is_upwards=has("roots") or has("flux")) if has("jumps") else case
     case = case.with_events(rng) if has("events") else case
-    if has("exercise") and not any(map(has, ("jumps", "events", "steady", "any time"))):
+    if has("exercise") and not any(
+        map(has, ("jumps", "events", "steady", "any time", "surrogate"))
+    ):
         case = case.with_exercise(rng)
     elif has("exercise"):
         case = case.with_idle_right([case.problem.horizon * 0.7])
@@ -92,9 +94,9 @@ def call_with(features: Collection[str], seed: int, **goal: Any) -> Call:
     size = float((case.problem.params or {})["scale"])
     options: dict[str, Any] = {"atol": 1e-2 * size, "seed": seed, **goal}
     if "derivatives" in features:
-        options["derivatives"] = ["x", "k"]
+        options["derivatives"] = ["x", "k", "rates"]
     if "vary" in features:
-        options["vary"] = {"scale": [size * abs(factor) for factor in FACTORS]}
+        options["vary"] = {"scale": [size * abs(factor) for factor in FACTORS], "rates": RATES}
     if "surrogate" in features:
         options["surrogate"] = Kinked(case.problem, size, x[0, 0])
     if "learn" in features:

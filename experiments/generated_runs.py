@@ -37,12 +37,13 @@ import bptorch as bp
 from bptorch.learning import automatic, ways
 from bptorch.learning import constants as of_learning
 from bptorch.problems.problem import exact_functions, exact_solution
-from bptorch.solver import decide, standing
+from bptorch.solver import decide, outlook
 from bptorch.strategies import tuner
 from bptorch.strategies.splitting import strategy as splitting
 
 FAR = 5  # standard errors
 FACTORS = (1.0, -0.5)  # on the scale of a problem, in a call that varies it
+RATES = (1.0, 0.6)  # that it varies too
 DERIVATIVES = ("x", "xx", "t", "scale", "k")  # `k` is the wave number
 COURSES = ("usual", "trials", "learning", "resuming")
 
@@ -175,7 +176,7 @@ def random_call(seed: int, goal: str = "drawn", seconds: float = 10.0) -> Call:
         options = {"gradient": False, "atol": 1e-2 * size, "max_seconds": seconds, "seed": seed}
         course = "usual"
     if later.uniform() < 0.1 and "surrogate" not in options and not hidden and dates != "exercise":
-        options["vary"] = {"scale": [size * factor for factor in FACTORS]}
+        options["vary"] = {"scale": [size * factor for factor in FACTORS], "rates": RATES}
     asking = np.random.default_rng([seed, 5])
     is_quick = course in ("usual", "resuming") or not (process or dates or "system" in case.label)
     is_quick &= goal != "drawn" or not has_many_steps
@@ -196,7 +197,7 @@ def random_call(seed: int, goal: str = "drawn", seconds: float = 10.0) -> Call:
 def budget_of(course: str) -> Iterator[None]:
     """Hand a small run the budget under which it takes a long run's course."""
     changes: list[tuple[Any, str, Any]] = [
-        (each, "SHORT", decide.SHORT / 30) for each in (decide, standing)
+        (each, "SHORT", decide.SHORT / 30) for each in (decide, outlook)
     ]
     learns = course in ("learning", "general network")
     changes += [(of_learning, "MOST_STEPS", 8), (of_learning, "STAGES", int(learns))]
@@ -210,7 +211,7 @@ def budget_of(course: str) -> Iterator[None]:
         changes += [(of_learning, "PATIENCE_WITH_STEPS", 0), (of_learning, "FIRST_STAGE", 3)]
         changes += [(of_learning, "WALK_PATHS", (64, 64)), (of_learning, "FIRST_GRID_WORK", 2e7)]
         changes += [(of_learning, "PATIENCE_WITH_ANOTHER", np.inf)]
-        changes += [(standing, "TELLING_TREES", 0), (decide, "TELLING", 0)]
+        changes += [(outlook, "TELLING_TREES", 0), (decide, "TELLING", 0)]
     with contextlib.ExitStack() as stack:
         for owner, name, value in changes:
             stack.enter_context(mock.patch.object(owner, name, value))

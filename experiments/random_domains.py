@@ -48,7 +48,7 @@ def above_a_flux(case: RandomProblem, rng: np.random.Generator, has_lid: bool) -
 
 
 def _flux(outwards: str, rng: np.random.Generator) -> bp.Flux:
-    size = f"{rng.uniform(0.3, 5)!r} / L"
+    size = f"rates * {rng.uniform(0.3, 5)!r} / L"
     rate = str(rng.choice(["0", size, f"{size} * (1 + sin(z) / 2)"]))
     return bp.Flux(f"{outwards} + {rate} * scale * solution", rate)
 

@@ -120,7 +120,7 @@ class RandomProblem(NamedTuple):
             mean, deviation = np.abs(mean), 0 * deviation
         often = _log_uniform(rng, 0.2, 4) / old.horizon
         rate = str(rng.choice([f"{often!r}", f"{often / 100!r}", f"{often!r} * (1 + sin(z + t))"]))
-        rate = rate if params["b"] else rate.replace(" + t", "")
+        rate = "rates * " + (rate if params["b"] else rate.replace(" + t", ""))
         w = np.array(params["w"])
         shift, spread = float(w @ mean), float(np.linalg.norm(w * deviation))
         after = f"exp(-(k * {spread!r})^2 / 2) * sin(phase + k * {shift!r})"
@@ -161,7 +161,7 @@ class RandomProblem(NamedTuple):
         rise = f"A * (sin(phase + k * {float(np.array(params['w']) @ step)!r}) - sin(phase))"
         beta = f"where(sin(3 * z) > 0, {rng.uniform(0.5, 1.2)!r}, {rng.uniform(-0.3, 0.8)!r})"
         times = old.horizon * rng.choice([0.25, 0.5, *rng.uniform(size=6), 1], rng.integers(1, 6))
-        value = f"scale * solution + {beta} * (u - scale * (solution + {rise}))"
+        value = f"scale * solution + rates * {beta} * (u - scale * (solution + {rise}))"
         event = bp.Event(times, value, "x * hop" if self.is_geometric else "x + hop")
         problem = dataclasses.replace(old, params=params, events=[*(old.events or ()), event])
         return self._replace(problem=problem, label=f"events, {self.label}")
@@ -366,6 +366,7 @@ def random_problem(
 
     params: dict[str, Any] = {
         "scale": _log_uniform(rng, 1e-3, 1e4),
+        "rates": 1.0,  # on those of jumps and fluxes, and on events' factors. `u` does not read it
         "L": ridge.length,
         "w": list(ridge.w),
         "K": strike,

@@ -67,7 +67,7 @@ for diffusion, options in limited.values():
 # The simulation pays for each operation, so the networks are small and their walks short.
 sizes = bp.learning.constants
 sizes.LAYERS, sizes.CELLS, sizes.WALK_STEPS, sizes.WALK_PATHS = (4, 4, 4), 4, 4, (32, 32)
-sizes.GRID_RTOL, bp.learning.accuracy.POINTS = 1e-2, 1
+sizes.GRID_RTOL, bp.learning.learn.ERROR_POINTS = 1e-2, 1
 waves = [bp.load("wave_2", dim=dim, horizon=0.05) for dim in (1, 4)]
 general = bp.Problem(4, 0.05, bp.Brownian(), "-norm2(Du)", "cos(x[0] * x[1]) + x[2] * x[3]")
 with simulated_device.Simulation():

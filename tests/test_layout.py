@@ -17,7 +17,7 @@ ORDER = [
 ]  # fmt: skip
 # Of other libraries: a named tuple's methods, and facts that have no public name.
 FOREIGN = {
-    "_replace", "_asdict", "_version", "_client", "_max_workers", "_C",
+    "_replace", "_asdict", "_fields", "_version", "_client", "_max_workers", "_C",
     "_are_functorch_transforms_active", "_standard_gamma", "_DisableTorchDispatch",
 }  # fmt: skip
 
@@ -56,8 +56,8 @@ def borrowed_names(source):
 
 
 def test_no_module_uses_anothers_underscore_name():
-    found = {path.name: borrowed_names(path.read_text(encoding="utf-8")) for path in SOURCES}
-    del found["simulated_device.py"]  # it is made of torch's private hooks
+    checked = (path for path in SOURCES if path.name != "simulated_device.py")  # torch's hooks
+    found = {path: borrowed_names(path.read_text(encoding="utf-8")) for path in checked}
     assert not {name: borrowed for name, borrowed in found.items() if borrowed}
 
 

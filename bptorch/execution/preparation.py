@@ -35,9 +35,9 @@ from bptorch.settings import TorchMode
 from bptorch.statistics.goal import Goal
 from bptorch.statistics.ladder import MOST_RATIO
 from bptorch.strategies.base import Strategy
-from bptorch.strategies.pathwise import hidden_ramp
 from bptorch.strategies.plan import Plan
 from bptorch.strategies.sizing import ONE_BATCH
+from bptorch.strategies.smoothness_of_g import hidden_ramp
 from bptorch.strategies.tuner import Tuner
 
 A = TypeVar("A")

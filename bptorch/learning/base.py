@@ -19,7 +19,7 @@ from bptorch.expressions.function import Function
 from bptorch.problems.model import Model
 from bptorch.problems.points import Points
 from bptorch.problems.terms import Place
-from bptorch.strategies.pathwise import smoothness_of_g
+from bptorch.strategies.smoothness_of_g import smoothness_of_g
 
 LAST_WIDTH = 0.04  # of a kink's width at `t = 0`, that is left at `T`
 SOFTNESS = 0.4  # of a soft maximum over coordinates, in widths

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from bptorch.diagnostics.pilot_paths import PilotPaths
-from bptorch.learning import constants, dated
+from bptorch.learning import constants, dated_network
 from bptorch.learning.adjoint import Labelled
-from bptorch.learning.dated import DatedNetwork
+from bptorch.learning.dated_network import DatedNetwork
 from bptorch.learning.fitting import Fitting
 from bptorch.learning.training import Starts
 from bptorch.paths.indexing import some
@@ -33,7 +33,7 @@ class DatedTraining(Fitting):
         model, like = paths.model, paths.query.x
         noise = Noise(paths.seed, (Purpose.LEARNING, 2), like)
         kernel, start = Kernel(model, noise, like), starts(constants.DESIGN_PATHS, noise)
-        networks = [dated.untrained(kernel, unknown, start) for unknown in model.unknowns]
+        networks = [dated_network.untrained(kernel, unknown, start) for unknown in model.unknowns]
         super().__init__(problem, paths, starts, networks, start.x[:1], first_steps)
         self._defect = defect_model(model, self.surrogates)
         # Trees read the network between the dates too, and a plain walk only on them.

@@ -22,7 +22,7 @@ from bptorch.files.atomic import write_atomically
 from bptorch.files.sealed import checksum, sealed, with_plain_tensors, with_tensors
 from bptorch.grid.axes import Axis
 from bptorch.learning.base import base_of
-from bptorch.learning.dated import DatedNetwork, Features
+from bptorch.learning.dated_network import DatedNetwork, Features
 from bptorch.learning.general_network import GeneralNetwork
 from bptorch.learning.on_dates import OnDates
 from bptorch.learning.outline import Scales

@@ -17,7 +17,7 @@ from bptorch.execution.schedule import Round, Task
 from bptorch.learning.solution import Solution
 from bptorch.paths.tally import particle_size
 from bptorch.solver.decide import Pace, Standing
-from bptorch.solver.standing import Outlook
+from bptorch.solver.outlook import Outlook
 from bptorch.solver.timing import Timing
 from bptorch.solver.verdicts import Verdicts
 from bptorch.statistics.goal import Goal

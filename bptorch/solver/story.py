@@ -11,7 +11,7 @@ from bptorch.learning.solution import Solution
 from bptorch.learning.spline import Spline
 from bptorch.solver.attempt import Attempt
 from bptorch.solver.decide import Ending
-from bptorch.solver.standing import Outlook
+from bptorch.solver.outlook import Outlook
 from bptorch.statistics.table import plus_minus
 from bptorch.statistics.verdict import Verdict
 

@@ -41,8 +41,7 @@ class Auto(Strategy):
     stands_for = "auto"
 
     def tune(self, pilot: Tuner) -> Strategy:
-        surrogates = pilot.model.surrogates
-        needs_pairs = any(v.needs_pairs for v in surrogates)
+        needs_pairs = any(v.needs_pairs for v in pilot.model.surrogates)
         # Near 0 a square root's weight is so large that deep ghosts cancel it only to rounding.
         marked = (pilot.model.equations[unknown] for unknown in pilot.model.marked)
         has_root = any(equation.diffusion.is_nonnegative for equation in marked)

@@ -78,13 +78,12 @@ class Plan:
                 f"{name} needs an f that is a polynomial in u and Du, and this one is not. Use "
                 "strategy='auto', or 'guided'."
             )
-        surrogates = model.surrogates
-        if any(v.has_seam for v in surrogates) and not asked.takes_kinked_surrogate:
+        if any(v.has_seam for v in model.surrogates) and not asked.takes_kinked_surrogate:
             raise ProblemError(
                 f"{name} needs a surrogate that is periodic, as the domain is. Use strategy='auto' "
                 "or 'guided'."
             )
-        kinks = [v.kink for v in surrogates if v.kink]
+        kinks = [v.kink for v in model.surrogates if v.kink]
         if kinks and not asked.takes_kinked_surrogate:
             raise ProblemError(
                 f"{name} needs a surrogate that autograd can differentiate twice, and this one "

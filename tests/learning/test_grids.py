@@ -15,7 +15,7 @@ from bptorch.learning.spline import Spline
 from bptorch.paths.noise import Noise
 from bptorch.problems.problem import model_of
 from bptorch.problems.surrogate import surrogates_of
-from bptorch.solver.standing import Outlook
+from bptorch.solver.outlook import Outlook
 from bptorch.statistics.doubts import SECOND_OPINION, Doubt
 
 

@@ -147,7 +147,7 @@ def test_an_answer_without_randomness_is_not_doubted():
     ],
 )
 def test_a_tolerance_out_of_reach_ends_with_a_warning(problem, stop, message, monkeypatch):
-    monkeypatch.setattr("bptorch.solver.standing.SHORT", 3e7)  # only to keep the test short
+    monkeypatch.setattr("bptorch.solver.outlook.SHORT", 3e7)  # only to keep the test short
     with pytest.warns(bp.ReliabilityWarning, match=f"was not met: .*{message}"):
         bp.estimate(problem, seed=5, **stop)
 

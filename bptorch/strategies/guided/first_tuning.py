@@ -24,7 +24,7 @@ from bptorch.strategies.guided.trees import formulas
 from bptorch.strategies.guided.tuning import Grid, Tuning, UnknownTuning
 from bptorch.strategies.guided.tuning_of_pairs import adapted_to_pairs, last_level, with_pairs
 from bptorch.strategies.guided.walks import RecordedWalk
-from bptorch.strategies.pathwise import g_jumps, pathwise_is_safe
+from bptorch.strategies.smoothness_of_g import g_jumps, pathwise_is_safe
 from bptorch.strategies.tuner import Tuner
 
 
@@ -79,8 +79,7 @@ def _may_be_exact(pilot: Tuner) -> bool:
     The rare deep generations of exact trees would then add only a heavy tail.
     """
     model, fs = pilot.model, nonlinearities(pilot.model)
-    surrogates = model.surrogates
-    is_learned = any(isinstance(v.call.function, KnownGenerator) for v in surrogates)
+    is_learned = any(isinstance(v.call.function, KnownGenerator) for v in model.surrogates)
     is_slight = is_learned and not last_level(pilot) and any(f.reads for f in fs)
     return model.is_polynomial and not is_slight
 

@@ -18,7 +18,7 @@ from bptorch.strategies.guided.formula import Formula
 from bptorch.strategies.guided.trees import formulas
 from bptorch.strategies.guided.tuning import Tuning
 from bptorch.strategies.guided.walks import RecordedWalk, one_cell_back
-from bptorch.strategies.pathwise import smoothness_of_g
+from bptorch.strategies.smoothness_of_g import smoothness_of_g
 from bptorch.strategies.tuner import Tuner
 
 FAR = 1e15  # beyond any value that a guess should take, and with a square that float32 holds

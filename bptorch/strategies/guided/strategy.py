@@ -26,7 +26,6 @@ from bptorch.strategies.guided.majorant import nonlinear_growth
 from bptorch.strategies.guided.resolution import unresolved_bias
 from bptorch.strategies.guided.roots import Roots
 from bptorch.strategies.guided.tuning import Tuning, from_data, to_data
-from bptorch.strategies.pathwise import g_has_kink
 from bptorch.strategies.sizing import (
     GROUPS,
     LARGEST_BATCH,
@@ -34,6 +33,7 @@ from bptorch.strategies.sizing import (
     power_of_two,
     sobol_group,
 )
+from bptorch.strategies.smoothness_of_g import g_has_kink
 from bptorch.strategies.tuner import SMALLEST_TRIAL, Trial, Tuner
 
 

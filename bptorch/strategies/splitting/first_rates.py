@@ -18,7 +18,7 @@ from bptorch.diagnostics.shares import Scale, scales, size_of_children
 from bptorch.diagnostics.sizes import Sizes, TermSizes
 from bptorch.problems.equation import Equation
 from bptorch.strategies.clock import Clock
-from bptorch.strategies.pathwise import g_jumps, pathwise_is_safe
+from bptorch.strategies.smoothness_of_g import g_jumps, pathwise_is_safe
 from bptorch.strategies.splitting import constants
 from bptorch.strategies.splitting.formula import sampled_terms
 from bptorch.strategies.splitting.intensity import births

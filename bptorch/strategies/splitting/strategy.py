@@ -14,8 +14,8 @@ from bptorch.statistics.samples import Samples
 from bptorch.strategies import base
 from bptorch.strategies.base import Strategy
 from bptorch.strategies.batch import Batch, Draw
-from bptorch.strategies.pathwise import g_has_kink
 from bptorch.strategies.sizing import batch_capacity, sobol_group
+from bptorch.strategies.smoothness_of_g import g_has_kink
 from bptorch.strategies.splitting.constants import (
     HUGE_TREE,
     LARGEST_CUT,
