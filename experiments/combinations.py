@@ -69,9 +69,8 @@ def problem_with(features: Collection[str], seed: int) -> RandomProblem:
     case = case.by_euler() if has("Euler") else case
     case = case.with_jumps(rng, is_upwards=has("roots") or has("flux")) if has("jumps") else case
     case = case.with_events(rng) if has("events") else case
-    if has("exercise") and not any(
-        map(has, ("jumps", "events", "steady", "any time", "surrogate"))
-    ):
+    needs_smooth_u = any(map(has, ("jumps", "events", "steady", "any time", "surrogate")))
+    if has("exercise") and not needs_smooth_u:
         case = case.with_exercise(rng)
     elif has("exercise"):
         case = case.with_idle_right([case.problem.horizon * 0.7])

@@ -68,6 +68,13 @@ def _require_no_moving_jump(prepared: Preparation, of_gradient: bool) -> None:
         paths_move = any(_parameters_move_paths(prepared, unknown) for unknown in model.unknowns)
     for unknown, equation in enumerate(model.equations):
         t, x = prepared.paths.few_places(unknown)
+        with torch.enable_grad():
+            level_sets = equation.boundary.geometry.functions if equation.boundary else ()
+            if any(each.unchecked(t, x).requires_grad for each in level_sets):
+                raise ProblemError(
+                    "backward() gives no derivative with respect to the domain. Detach the tensors "
+                    "that its function reads, or make them params and name them in derivatives=."
+                )
         diffusion = equation.diffusion
         if diffusion.is_users:
             moves = functools.partial(two_moves, prepared, unknown)

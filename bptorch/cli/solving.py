@@ -88,7 +88,7 @@ def _report(
     if network is not None:
         found["surrogate"] = outputs.SURROGATE
         network.save(job.folder / outputs.SURROGATE)
-        print(f"to use the network again: surrogate={job.folder / outputs.SURROGATE}")
+        print(f"to use the surrogate again: surrogate={job.folder / outputs.SURROGATE}")
     job.save(found)
     if len(points) > 1 or result.vary:
         columns = Table.of(result).columns()

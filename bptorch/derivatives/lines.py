@@ -146,7 +146,7 @@ class Lines:
             return torch.full_like(by, fits, dtype=torch.bool)
 
         probe, bump = request.probed(name, unit)
-        own = float(np.abs(request.values(name)[0] * unit).max())
+        own = request.size(name, unit)
         probed = model_of(probe.problem)
         self._require_same_steps(name, probed)
         size = scales.of_param(
@@ -227,7 +227,8 @@ def _like(equation: Equation, own: Equation, stretch: float) -> Equation:
         result = result.with_boundary(boundary)
     if equation.dates and own.dates:
         span = min(own.dates.span * stretch, own.dates.horizon)
-        deciding = dict(zip(equation.dates.acts, own.dates.acts, strict=False))
+        unbumped = {act.number: act for act in own.dates.acts}
+        deciding = {act: unbumped.get(act.number, act) for act in equation.dates.acts}
         dates = dataclasses.replace(equation.dates, span=span, deciding=deciding)
         result = result.with_dates(dates)
     return result

@@ -12,8 +12,10 @@ from torch import Tensor
 
 from bptorch.derivatives.stencils import NODES
 from bptorch.errors import ProblemError, brief, unknown_name
+from bptorch.expressions.callables import with_users_callables
 from bptorch.expressions.symbolic import as_formula
 from bptorch.problems import variants
+from bptorch.problems.equation import Equation
 from bptorch.problems.model import Model
 from bptorch.problems.problem import Problem, fixed_param, model_of, x0_of
 
@@ -31,6 +33,7 @@ class Request:
         each: the problem at each set of values in `vary`, or just the problem.
         follows_x0: whether the call is at `x0`, which a param may move.
         has_weight: whether the trees give the gradient themselves.
+        nudged: the values that the user gave to params which the call has moved off them.
         along_path: the params whose derivatives are those of the samples, and no differences.
     """
 
@@ -40,6 +43,7 @@ class Request:
     follows_x0: bool = False
     has_weight: bool = True
     along_path: frozenset[str] = frozenset()
+    nudged: Mapping[str, np.ndarray] = field(default_factory=dict)
     _values: dict[str, list[np.ndarray]] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -103,6 +107,10 @@ class Request:
             self._values[name] = [fixed_param(problem, name) for problem in self.each]
         return self._values[name]
 
+    def size(self, name: str, direction: np.ndarray) -> float:
+        """The size of a param along a direction, as the user gave it."""
+        return float(np.abs(self.nudged.get(name, self.values(name)[0]) * direction).max())
+
     @property
     def problem(self) -> Problem:
         """The problem of the call, with the variants as one system."""
@@ -122,7 +130,7 @@ class Request:
 
         The bump is along `direction`, or against it if the param cannot move that way.
         """
-        size = PROBE * (float(np.abs(self.values(name)[0] * direction).max()) or 1.0)
+        size = PROBE * (self.size(name, direction) or 1.0)
         try:
             return self.bumped(name, size * direction), size
         except ProblemError:
@@ -144,7 +152,8 @@ class Request:
             )
         if _form(model_of(self.problem)) == _form(model_of(other.problem)):
             return self
-        return self.bumped(name, NUDGE * size * direction)
+        nudged = {**self.nudged, name: self.values(name)[0]}
+        return dataclasses.replace(self.bumped(name, NUDGE * size * direction), nudged=nudged)
 
 
 def _names(problem: Problem, given: Any) -> tuple[str, ...]:
@@ -169,10 +178,14 @@ def _names(problem: Problem, given: Any) -> tuple[str, ...]:
 
 def _form(model: Model) -> Hashable:
     """The structure of the equations, which is all that a tuning depends on."""
-    return tuple(
-        (tuple(term.children for term in e.terms), bool(e.nonpolynomial), len(e.jumps), not e.dates)
-        for e in model.merged.equations
-    )
+
+    def of(equation: Equation) -> Hashable:
+        terms = tuple(term.children for term in equation.terms)
+        acts = tuple(act.kind for act in equation.dates.acts) if equation.dates else ()
+        walls = json.dumps(equation.boundary and equation.boundary.as_data())
+        return terms, bool(equation.nonpolynomial), len(equation.jumps), acts, walls
+
+    return tuple(map(of, model.merged.equations))
 
 
 def _content(problem: Problem) -> Hashable:
@@ -181,4 +194,4 @@ def _content(problem: Problem) -> Hashable:
     functions = [*(f for e in model.equations for f in e.all_functions()), x0_of(problem)]
     dates = [e.dates.times.tolist() for e in model.equations if e.dates]
     sides = json.dumps([dates, model.geometry and model.geometry.as_data()])
-    return sides, *(variants.with_users_callables(each.field) for each in functions)
+    return sides, *(with_users_callables(each.field) for each in functions)

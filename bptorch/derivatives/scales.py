@@ -18,6 +18,7 @@ from bptorch.problems.model import Model
 from bptorch.problems.points import Points
 
 PATHS = 32  # from each point
+ROUNDING = 8  # epsilons, by which a path may move when only its arithmetic changes
 CHUNK = 2**18  # coordinates that are moved at once
 #: The least share of the time left that counts, however near the next date or `T` is.
 SHORTEST_SHARE = 1 / 16
@@ -69,7 +70,7 @@ def of_param(paths: PilotPaths, model: Model, bumped: Model, bump: float, size: 
     with contextlib.suppress(ProblemError):
         for old, new in zip(_readings(paths, model), _readings(paths, bumped), strict=False):
             if old.shape == new.shape:
-                moved = (new - old).abs().flatten(1).median(0).values / abs(bump)
+                moved = _mean_distance(old.flatten(1), new.flatten(1)) / abs(bump)
                 ratios = (old.flatten(1).std(0) / moved).nan_to_num(math.inf, math.inf)
                 scale = min(scale, float(ratios.where(ratios > 0, math.inf).min()))
         if scale > torch.finfo(paths.query.x.dtype).max / 2:
@@ -78,6 +79,13 @@ def of_param(paths: PilotPaths, model: Model, bumped: Model, bump: float, size: 
     if scale == math.inf:
         return size or 1.0
     return scale if size < NEXT_TO_NOTHING * scale else min(scale, OWN_SIZE * size)
+
+
+def _mean_distance(old: Tensor, new: Tensor) -> Tensor:
+    """In each column, or 0 where it is mere rounding. Only a few paths may move, as by a jump."""
+    distance = (new - old).abs().mean(0)
+    rounding = ROUNDING * torch.finfo(old.dtype).eps * old.abs().mean(0)
+    return distance.where(distance > rounding, 0.0)
 
 
 def _earliest(paths: PilotPaths) -> Points:

@@ -20,12 +20,14 @@ from torch import Tensor
 
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.noise import Noise
+from bptorch.problems.equation import Equation
 from bptorch.problems.points import Points
 from bptorch.problems.problem import Problem, model_of
 from bptorch.problems.surrogate import Surrogate
 from bptorch.settings import TorchMode
 
 PLACES = 48
+LEAPS = "jump or move"  # the key of probes that older files lack
 ROUNDING = 200  # epsilons by which a function's values may differ between two machines
 
 Rows = list[list[float | None]]  # one row for each function; `None` is NaN or infinity
@@ -77,9 +79,8 @@ def of_problem(problem: Problem, x: Tensor) -> dict[str, Any]:
         identity, probes = _identity(call, None), _probes(call)
     kept = {**identity["problem"], "terms": identity["nonlinearity"]}
     kept["diffusion"] = identity["diffusion"]
-    found: dict[str, Any] = json.loads(
-        json.dumps({"identity": kept, "probes": {"equation": probes["problem"]}})
-    )
+    probes = {"equation": probes["problem"], LEAPS: probes[LEAPS]}
+    found: dict[str, Any] = json.loads(json.dumps({"identity": kept, "probes": probes}))
     return found
 
 
@@ -107,7 +108,9 @@ def _identity(call: Call, strategy: Any) -> dict[str, Any]:
         if any(b.periodic or len(b.conditions) > 1 for b in boundaries):
             problem["boundary"] = json.dumps([each.as_data() for each in boundaries])
     if dates := [each.dates.as_data() for each in equations if each.dates]:
-        problem["events"] = hashlib.sha256(json.dumps(dates).encode()).hexdigest()
+        formulas = [_text(vars(each) | {"times": None}) for each in call.problem.events or ()]
+        text = json.dumps([dates, formulas], sort_keys=True)
+        problem["events"] = hashlib.sha256(text.encode()).hexdigest()
     return {
         "problem": problem,
         "nonlinearity": [[[term.kinds, term.children] for term in e.terms] for e in equations],
@@ -140,7 +143,7 @@ def _probes(call: Call) -> dict[str, Rows]:
     between_jumps = tuple(equation.with_jumps(()).with_dates(None) for equation in model.equations)
     kernel = Kernel(dataclasses.replace(model, equations=between_jumps), Noise(0, (), x), x)
     start = Points(torch.full_like(t, model.horizon), x)
-    of_problem, of_surrogate = [], []
+    of_problem, of_leaps, of_surrogate = [], [], []
     for unknown, equation in enumerate(model.equations):
         own_z = z[:, : model.noise_dimension(unknown)]
         if equation.diffusion.is_nonnegative:  # whose scheme a later release may improve
@@ -164,9 +167,21 @@ def _probes(call: Call) -> dict[str, Rows]:
             z_wall = equation.boundary.nearest_under(condition, y)
             for function in filter(None, (condition.value, condition.rate)):
                 of_problem.append(_row(function.unchecked(t, z_wall).expand(PLACES)))
+        of_leaps += _of_leaps(equation, t, y)
         if call.surrogates:
             of_surrogate.append(_row(call.surrogates[unknown].unchecked(t, y)))
-    return {"problem": of_problem, "surrogate": of_surrogate}
+    return {"problem": of_problem, "surrogate": of_surrogate, LEAPS: of_leaps}
+
+
+def _of_leaps(equation: Equation, t: Tensor, x: Tensor) -> Rows:
+    """Where jumps and moves from these places land, and the boundary's values out there."""
+    sizes = torch.from_numpy(special.ndtri(_kronecker(x.shape[1]))).to(x).flip(0)
+    landings = [law.landing(t, x, sizes) for law in equation.jumps]
+    acts = equation.dates.acts if equation.dates else []
+    landings += [act.move.position(t, x) for act in acts if act.move]
+    functions = equation.functions_of_boundary()
+    beyond = [each.unchecked(t, y).expand(PLACES) for y in landings for each in functions]
+    return [_row(each) for each in (*landings, *beyond)]
 
 
 def _kronecker(columns: int) -> np.ndarray:

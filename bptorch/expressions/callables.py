@@ -230,3 +230,18 @@ def warn_of_order(name: str, function: Any) -> None:
             ReliabilityWarning,
             stacklevel=2,
         )
+
+
+def with_users_callables(field: Field) -> Field:
+    """The field with the user's callables unwrapped, so that it can be compared between variants.
+
+    Each variant has wrappers of its own, which would tell equal fields apart.
+    """
+
+    def unwrapped(node: Field, args: tuple[Field, ...]) -> Field | None:
+        data = node.data
+        while isinstance(data, UserCall | OfNoise):
+            data = data.function
+        return None if data is node.data else fields.node("call", *args, data=data)
+
+    return fields.substitute(field, lambda leaf: leaf, unwrapped)

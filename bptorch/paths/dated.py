@@ -86,7 +86,7 @@ class DatedMove(InStretches):
             if k == most:
                 break
             if k >= fewest:
-                goes_on = now.x.new_zeros(self._families, dtype=torch.bool)
+                goes_on = now.x.new_zeros(self.families_going, dtype=torch.bool)
                 now = self.only(now, goes_on.scatter_(0, now.family, self.of_rows(counts, now) > k))
             date = first + k if len(first) == 1 else self.of_rows(first, now) + k
             now = self.through(now, self._passage(date, now.x))

@@ -66,7 +66,7 @@ class InStretches:
         between.noise, self.noise = (Noise(seed, (key,), self.tally.like) for key in range(2))
 
         self.first: Segment | None = None
-        self._families = request.families.count  # that are still going
+        self.families_going = request.families.count
         self._finished: list[Going] = []
         self._gains: Tensor | None = None
 
@@ -87,7 +87,7 @@ class InStretches:
         """`z`, and then fresh normals for each family."""
 
         def fresh() -> Tensor:
-            return take(self.noise.normal(self._families, self.columns), now.family)
+            return take(self.noise.normal(self.families_going, self.columns), now.family)
 
         return starting_with(z, fresh)
 
@@ -102,7 +102,7 @@ class InStretches:
             birthplace, place = ((self.horizon - each.time_left, each.x) for each in (born, here))
             push = diffusion.added_drift(birthplace, place, push)
         families = Families(
-            self._families,
+            self.families_going,
             lambda rows: take(rows, now.family),
             lambda count, _: self.spare.take(min(count, FOR_A_STRETCH * self.columns)),
         )
@@ -139,7 +139,7 @@ class InStretches:
         """The paths of the families that go on. The others are finished."""
         each_goes_on, kept = take(goes_on, now.family), where_true(goes_on)
         self._finished.append(some(now, where_true(~each_goes_on)))
-        self._families, self.spare = len(kept), self.spare.of_rows(kept)
+        self.families_going, self.spare = len(kept), self.spare.of_rows(kept)
         now = some(now, where_true(each_goes_on))
         return now._replace(family=take(goes_on.cumsum(0) - 1, now.family))
 

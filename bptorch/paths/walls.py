@@ -25,6 +25,7 @@ from bptorch.expressions.calculus import gradient, tracking
 from bptorch.paths import bridges
 from bptorch.problems.boundary import Boundary
 from bptorch.problems.geometry import BoxGeometry, Geometry
+from bptorch.problems.solids import squares
 
 
 class Chords(NamedTuple):
@@ -92,6 +93,8 @@ class Walls:
         end = self.chart.gaps_after(steps.x, start, steps.y)
         # With a little noise, a step that has none still meets a face where its chord does.
         across = (start - end).detach().nan_to_num_(0.0, 0.0, 0.0).abs_().amax(1)
+        if not self.chart.is_flat:  # a level set's gap is far too large where its gradient is small
+            across = torch.minimum(across, squares((steps.y - steps.x).detach()).sqrt()[:, None])
         least = (across * (2 / bridges.FAR)).clamp_min_(bridges.TINY)
 
         def spread_at(x: Tensor) -> Tensor:

@@ -49,12 +49,19 @@ class Act(NamedTuple):
 
     Attributes:
         right: 1 for a holder who maximises, and -1 for one who minimises. `alpha` is the payoff.
+        number: its place in the problem's `events`.
     """
 
     alpha: Function | None
     beta: Function | None = None
     move: Function | None = None
     right: int = 0
+    number: int = 0
+
+    @property
+    def kind(self) -> tuple[int, ...]:
+        """Which of the events it is, and which parts it has."""
+        return self.number, self.right, *(part is not None for part in self[:3])
 
     def functions(self) -> list[Function]:
         """Those of `alpha`, `beta` and `move` that are not `None`."""
@@ -171,7 +178,7 @@ class Dates:
 
     def as_data(self) -> list[object]:
         """The times and the kinds of act on each, as JSON data."""
-        kinds = [[(a.right, *map(bool, a[:3])) for a in e] for e in (*self.programmes, self.always)]
+        kinds = [[act.kind for act in each] for each in (*self.programmes, self.always)]
         return [(self.times / self.horizon).round(6).tolist(), self.programme.tolist(), kinds]
 
     def with_moves_alone(self) -> "Dates":

@@ -4,7 +4,7 @@ import functools
 import math
 import numbers
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -216,11 +216,12 @@ def _numbers(names: Namespace, name: str, given: Any) -> np.ndarray:
         return np.array(math.inf if infinity[1] in ("", "+") else -math.inf)
     if isinstance(given, str) and re.search(r"^\s*\[[^][()]*\]\s*$", given):
         return _numbers(names, name, given.strip()[1:-1].split(","))
+    tensors: Iterable[Tensor] = ()
     if isinstance(given, str):
         function = names.function(label, given, vector_shapes(names.dim))
         if function.field.varies:
             raise ProblemError(f"The domain must be fixed, and its {name} depends on t or x.")
-        given = function.constant(names.x0)
-    if getattr(given, "requires_grad", False):
+        given, tensors = function.constant(names.x0), function.tensors
+    if any(getattr(each, "requires_grad", False) for each in (given, *tensors)):
         raise ProblemError(f"There is no derivative with respect to {label}. Detach it.")
     return as_array(given, label)

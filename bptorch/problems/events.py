@@ -103,7 +103,7 @@ def with_dates(
             )
         own = None if is_always else _times(f"the times of {label}", event.times, names)
         if act := _act(label, event, names, unknown):
-            scheduled.append(_Scheduled(act, own))
+            scheduled.append(_Scheduled(act._replace(number=number), own))
     always = tuple(act for act, times in scheduled if times is None)
     times, acts = _calendar(scheduled, horizon)
 

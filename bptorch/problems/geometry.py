@@ -6,9 +6,10 @@ to `2 k - 1`, with the first of every pair before the second ones.
 """
 
 import functools
+import json
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from torch import Tensor
 
 from bptorch.diffusions.volatility import times, transposed, variances
 from bptorch.expressions.arrays import Numbers
+from bptorch.expressions.callables import with_users_callables
 from bptorch.expressions.function import Function
 from bptorch.problems.solids import Solid, Sphere, all_of_space, unit
 
@@ -81,6 +83,11 @@ class Geometry(ABC):
     @abstractmethod
     def as_data(self) -> dict[str, Any]:
         """What tells it from another domain, as JSON data."""
+
+    def identity(self) -> Hashable:
+        """What is equal only for equal domains. `as_data` has a mere sample of a level set."""
+        formulas = (with_users_callables(each.field) for each in self.functions)
+        return json.dumps(self.as_data()), *formulas
 
     def gaps_after(self, x: Tensor, gaps: Tensor, y: Tensor) -> Tensor:
         """The gaps of `y`, at the end of a step from `x`, whose own are `gaps`."""

@@ -146,7 +146,7 @@ class Model:
     @property
     def has_one_domain(self) -> bool:
         """Whether all the variants have the same domain."""
-        first, *others = (e.boundary and e.boundary.geometry.as_data() for e in self.equations)
+        first, *others = (e.boundary and e.boundary.geometry.identity() for e in self.equations)
         return all(each == first for each in others)
 
     @property

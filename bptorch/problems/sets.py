@@ -148,8 +148,8 @@ class SetGeometry(CurvedGeometry):
         extent = np.where(is_endless, [[-math.inf], [math.inf]], extent)
         widths = extent[1] - extent[0]
         self.bounds = (extent + np.nan_to_num(widths, posinf=scale) / 64 * [[-1], [1]]).clip(*box)
-        farthest = float(np.nan_to_num(np.abs(extent), posinf=0.0).max())
-        self.size = max(self.solid.size, farthest) or 1.0
+        farthest = float(np.nan_to_num(np.abs(extent), posinf=scale).max())
+        self.size = max(self.solid.size, farthest)
         self.depth = min(float(gaps.max()), float(widths.min()) / 2, self.size)
         self._anchor = Numbers(inside[(gaps >= min(gaps.max(), self.depth) / 2).argmax()])
 

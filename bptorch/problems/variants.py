@@ -14,10 +14,8 @@ import torch
 from torch import Tensor
 
 from bptorch.errors import ProblemError, brief, unknown_name
-from bptorch.expressions import field as fields
 from bptorch.expressions.arrays import as_array
-from bptorch.expressions.callables import OfNoise, UserCall
-from bptorch.expressions.field import Field
+from bptorch.expressions.callables import with_users_callables
 from bptorch.expressions.function import Function
 from bptorch.expressions.symbolic import as_formula
 from bptorch.problems.equation import Equation
@@ -114,7 +112,7 @@ def _motion(equation: Equation) -> Hashable:
     functions += equation.functions_of_jumps()
     domain = calendar = None
     if boundary is not None:
-        domain = json.dumps([boundary.geometry.as_data(), boundary.as_data()])
+        domain = boundary.geometry.identity(), json.dumps(boundary.as_data())
         for condition in boundary.conditions:
             functions += [condition.value, condition.rate]
     if dates is not None:
@@ -123,21 +121,6 @@ def _motion(equation: Equation) -> Hashable:
             functions += [act.alpha, act.beta, act.move]
     formulas = (each and with_users_callables(each.field) for each in functions)
     return equation.name, domain, calendar, *formulas
-
-
-def with_users_callables(field: Field) -> Field:
-    """The field with the user's callables unwrapped, so that it can be compared between variants.
-
-    Each variant has wrappers of its own, which would tell equal fields apart.
-    """
-
-    def unwrapped(node: Field, args: tuple[Field, ...]) -> Field | None:
-        data = node.data
-        while isinstance(data, UserCall | OfNoise):
-            data = data.function
-        return None if data is node.data else fields.node("call", *args, data=data)
-
-    return fields.substitute(field, lambda leaf: leaf, unwrapped)
 
 
 def as_columns(vary: Mapping[str, Tensor], rows: int) -> dict[str, np.ndarray]:

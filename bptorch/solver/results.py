@@ -159,7 +159,7 @@ def conclude(
 
     with np.errstate(all="ignore"):
         verdicts = answer.verdicts(summary)
-        shortcoming = story.shortcoming(answer, answer.outlook(summary), ending)
+        shortcoming = story.shortcoming(answer, summary, ending)
         result = question.answered(answer, verdicts, backward(answer))
     doubts = verdicts.value.warnings(ending is Ending.TIME)
     for name, own in verdicts.sampled.items():

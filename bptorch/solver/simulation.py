@@ -1,7 +1,7 @@
 """`simulate`: paths of a problem's process, with or without the feedback of a solution."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,8 +16,10 @@ from bptorch.execution.preparation import checked_seed
 from bptorch.execution.threads import Threads
 from bptorch.expressions.arrays import as_array
 from bptorch.expressions.calculus import gradient, tracking
+from bptorch.expressions.callables import with_users_callables
 from bptorch.paths.kernel import Kernel
 from bptorch.paths.noise import Noise, Purpose
+from bptorch.problems.equation import Equation
 from bptorch.problems.model import Model
 from bptorch.problems.points import Points, checked_time_left, placement, query
 from bptorch.problems.problem import Problem, model_of
@@ -84,12 +86,18 @@ def _require_one_process(problem: Problem, guide: Any) -> None:
     equations = model_of(problem).equations
     is_dict = hasattr(problem.diffusion, "values")
     has_one = not is_dict or len({id(each) for each in problem.diffusion.values()}) == 1
-    if not has_one or len({str(e.boundary and e.boundary.as_data()) for e in equations}) > 1:
+    if not has_one or len(set(map(_walls_and_moves, equations))) > 1:
         raise ProblemError(
             "The unknowns of this system have paths of their own. Simulate a problem with one."
         )
     if guide is not None and len(equations) > 1:
         raise ProblemError("A system has a feedback for each unknown. Guide a single equation.")
+
+
+def _walls_and_moves(equation: Equation) -> Hashable:
+    acts = equation.dates.acts if equation.dates else []
+    moves = ((act.number, with_users_callables(act.move.field)) for act in acts if act.move)
+    return str(equation.boundary and equation.boundary.as_data()), *moves
 
 
 def _simulated(model: Model, guide: Any, start: Points, dates: np.ndarray, seed: int) -> Tensor:

@@ -11,7 +11,7 @@ from bptorch.learning.solution import Solution
 from bptorch.learning.spline import Spline
 from bptorch.solver.attempt import Attempt
 from bptorch.solver.decide import Ending
-from bptorch.solver.outlook import Outlook
+from bptorch.statistics.summary import Summary
 from bptorch.statistics.table import plus_minus
 from bptorch.statistics.verdict import Verdict
 
@@ -74,9 +74,9 @@ def _is_grid(solution: Solution | None) -> bool:
     return solution is not None and isinstance(solution.networks[0], Spline)
 
 
-def shortcoming(answer: Attempt, outlook: Outlook, ending: Ending) -> str | None:
+def shortcoming(answer: Attempt, summary: Summary, ending: Ending) -> str | None:
     """The warning for an answer that falls short of the goal, in a call with this ending."""
-    goal, standing = answer.goal, answer.standing()
+    goal, standing, outlook = answer.goal, answer.standing(), answer.outlook(summary)
     if ending is Ending.INTERRUPT:
         return INTERRUPTED
     if standing.ending and (standing.is_complete or ending is not Ending.TIME):
@@ -95,12 +95,14 @@ def shortcoming(answer: Attempt, outlook: Outlook, ending: Ending) -> str | None
         Ending.TREES: "the run reached its limit on trees. Raise it.",
         Ending.DOUBT: "the error bar cannot be trusted.",
         Ending.PRECISION: "the dtype can resolve no smaller error. Loosen it, or use float64.",
-        Ending.GAP: "no rule was found whose bounds are close enough. They hold all the same.",
+        Ending.GAP: "no rule was found whose bounds are close enough. They hold all the same. "
+        "Loosen it, or give a better surrogate.",
         Ending.HOURS: f"it needs some {answer.trees * outlook.shortfall:.0e} trees or more, which "
         "is hours on a few cores. Loosen it (for a value near 0, give atol), or set trees or "
         "max_seconds to go on regardless.",
     }
-    return f"The tolerance {goal.tolerance_in_words()} was not met: {why[ending]}"
+    tolerance = goal.tolerance_in_words(answer.verdicts(summary).unmet())
+    return f"The tolerance {tolerance} was not met: {why[ending]}"
 
 
 def no_sample(limit: float, needed: float, spent: float) -> str:

@@ -87,6 +87,16 @@ class Verdicts:
         widths = {name: each.value.shape[1] for name, each in self.watched.items()}
         return side_by_side([*self.watched.values()]), self.goal.by_column(widths)
 
+    def unmet(self) -> list[str]:
+        """Which of the value and the derivatives have a tolerance that they do not meet."""
+
+        def is_met(name: str, own: Verdict) -> bool:
+            is_within = own.stderr + own.bias.bound <= self.goal.tolerance_of(name, own.value)
+            return bool((own.reliable & is_within).all())
+
+        asked = {name: e for name, e in self.watched.items() if self.goal.has_tolerance_of(name)}
+        return [name for name, own in asked.items() if not is_met(name, own)] or [*asked]
+
     def too_wide(self) -> list[str]:
         """The derivatives whose bumps leave a bias that is clearly in the way."""
         found = []

@@ -1,7 +1,7 @@
 """What a call asks for: so many trees, a tolerance, or the best answer in a given time."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -108,10 +108,10 @@ class Goal:
         """The trees a point that reach this error, but no more than were asked for."""
         return min(variance / error / error if error else math.inf, self.trees or math.inf)
 
-    def tolerance_in_words(self) -> str:
-        """Such as `rtol = 0.001`."""
+    def tolerance_in_words(self, names_shown: Iterable[str]) -> str:
+        """That of the value or of some derivatives, such as `rtol = 0.001`."""
         found: dict[str, list[str]] = {}
-        for name in (VALUE, *(each[0] for each in self.of_derivatives)):
+        for name in names_shown:
             pair = zip(("atol", "rtol"), self.of_one(name), strict=True)
             if words := " or ".join(f"{key} = {size:g}" for key, size in pair if size):
                 found.setdefault(words, []).append(name)

@@ -149,7 +149,8 @@ class Table:
     def _cells(self) -> list[list[str]]:
         """The header and the rows, with one row of dots for any that are left out."""
         count, half = len(self), MOST_ROWS // 2
-        rows = np.arange(count) if count <= MOST_ROWS else np.r_[:half, count - half : count]
+        is_cut = count > MOST_ROWS + 1  # the dots take a row too
+        rows = np.r_[:half, count - half : count] if is_cut else np.arange(count)
         columns = {"": [str(row) for row in rows]}
         for name in list(self.varied)[:MOST_COORDINATES]:
             columns[name] = [f"{value:.6g}" for value in self.varied[name][rows]]
@@ -167,7 +168,7 @@ class Table:
                 flags = own["reliable"][:, 0]
                 columns[f"flag{suffix}"] = ["" if ok else "(unreliable)" for ok in flags]
         cells = [list(columns), *map(list, zip(*columns.values(), strict=True))]
-        if count > MOST_ROWS:
+        if is_cut:
             cells.insert(1 + half, ["..."] * len(columns))
         return cells
 

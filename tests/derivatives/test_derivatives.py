@@ -257,3 +257,28 @@ def test_the_derivative_in_time_does_not_straddle_a_pulse(t, source):
     problem = bp.Problem(1, 1, bp.Brownian(), "25 * (0.5 < t < 0.54)", "x^2")
     theta = bp.estimate(problem, t=t, derivatives=["t"], trees=20_000, seed=1).derivatives["t"]
     assert abs(theta.value + 1 + source) < 4 * theta.stderr + theta.bias < 2.5
+
+
+@pytest.mark.parametrize(
+    ("changes", "a", "exact"),
+    [
+        # Half the paths do not jump. u = exp(-1/2 + 0.7 (exp(-a^2 / 2) - 1)).
+        ({"diffusion": bp.Jumps(bp.Brownian(), 0.7, "x + a * z")}, 1.0, -0.195518),
+        ({"events": [bp.Event("a", "u + x^2")]}, 0.5, 1.0),
+        # Less the mean of cos(X_T) times the local time at the walls, by their cosine series.
+        ({"domain": bp.Box(-1, 1), "boundary": bp.Flux(0, "a")}, 0.0, -0.2625),
+    ],
+)
+def test_a_param_that_moves_few_paths_or_none(changes, a, exact):
+    problem = heat(params={"a": a}).replace(**changes)
+    slope = bp.estimate(problem, derivatives=["a"], trees=8000, seed=1).derivatives["a"]
+    assert_close(slope.value, slope.stderr, exact, abs(exact) / 40, slope.bias)
+
+
+def test_a_coupon_of_zero_beside_a_right():
+    """The coupons end when the holder stops, so they are worth less than their number, 3."""
+    events = [bp.Exercise("0.7 + 0.3 * x", [0.4, 0.7]), bp.Event([0.2, 0.4, 0.7], "u + a")]
+    problem = heat(params={"a": 0.0}, events=events)
+    slope = bp.estimate(problem, derivatives=["a"], trees=2000, seed=1).derivatives["a"]
+    down, up = (bp.estimate(problem.replace(a=a), trees=500, seed=1).value for a in (-0.02, 0.02))
+    assert_close(slope.value, slope.stderr, (up - down) / 0.04, 0.02, slope.bias)

@@ -234,6 +234,27 @@ def test_a_checkpoint_knows_the_powers_in_f(other, tmp_path):
         bp.estimate(heat(f=other, horizon=0.1), **options)
 
 
+HALVED, DOUBLED = bp.Event([0.2, 0.6], lambda u: u / 2 + 1), bp.Event([0.4, 0.6], lambda u: 2 * u)
+FALLING = {"diffusion": bp.Jumps(bp.Brownian(), 2, "x - 1"), "domain": bp.Box(low=-1)}
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ({"events": [HALVED, DOUBLED]}, {"events": [DOUBLED, HALVED]}),
+        [{"events": [bp.Event(0.5, f"where(x < {level}, u, 0)")]} for level in (1.5, 1.501)],
+        [{"diffusion": bp.Jumps(bp.Brownian(), 2, jump)} for jump in ("x / 2", "2 * x")],
+        (FALLING | {"boundary": 0}, FALLING | {"boundary": "-1 - x"}),
+    ],
+)
+def test_a_checkpoint_knows_the_events_and_where_jumps_land(first, second, tmp_path):
+    options = {"trees": 200, "seed": 1, "checkpoint": tmp_path / "run.json"}
+    with no_warnings():
+        bp.estimate(heat().replace(**first), **options)
+    with pytest.raises(bp.ProblemError, match="belongs to a run with another"):
+        bp.estimate(heat().replace(**second), **options)
+
+
 def test_a_small_run_is_extended_in_full_batches(tmp_path):
     path = tmp_path / "run.json"
     with no_warnings():

@@ -5,9 +5,10 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import assert_close, trusted
+from helpers import assert_close, heat, no_warnings, trusted
 
 import bptorch as bp
+from bptorch.problems.problem import model_of
 
 HEAT = bp.Brownian(math.sqrt(2))
 L = bp.Box(-1, 1) - bp.Box(0, 1)
@@ -102,3 +103,35 @@ def test_a_map_leaves_the_outside_blank():
 def test_a_bad_set_is_refused(domain, message):
     with pytest.raises(bp.ProblemError, match=message):
         bp.load("l_shape", horizon=1, domain=domain)
+
+
+def test_a_level_set_where_its_gradient_vanishes():
+    """The chance to stay within 1 of the start is a series whose first term is good to 1e-5."""
+    problem = heat("1", domain=bp.LevelSet("x[0]^2 - 1"))
+    result = trusted(problem, 0.0, trees=8000, seed=1)
+    exact = 4 / math.pi * math.exp(-(math.pi**2) / 8)
+    assert_close(result.value, result.stderr, exact, 0.015, result.bias)
+
+
+def test_a_half_plane_through_the_origin_takes_steps_of_a_usual_length():
+    problem = heat("1", dim=2, domain=bp.LevelSet("-x[1]"), x0=[5, 0.5])
+    assert model_of(problem).geometry.depth > 0.1
+    result = trusted(problem, trees=4000, seed=1)
+    assert_close(result.value, result.stderr, math.erf(0.5 / 2**0.5), 0.015, result.bias)
+
+
+def test_variants_of_a_far_level_set_have_paths_of_their_own():
+    holed = bp.Box(90, 110) - bp.LevelSet("norm2(x - 100) - a^2")
+    problem = heat("1", dim=2, horizon=0.1, domain=holed, params={"a": 0.2}, x0=[100.5, 100])
+    with no_warnings():
+        both = bp.estimate(problem, vary={"a": [0.2, 0.22]}, trees=4000, seed=1)
+    assert both.value[0] > both.value[1]
+
+
+def test_backward_refuses_a_tensor_that_moves_the_domain():
+    a = torch.tensor(1.0, requires_grad=True)
+    problem = heat(domain=bp.LevelSet(lambda x: x[:, 0] ** 2 - a**2), x0=0.3)
+    with no_warnings(), pytest.raises(bp.ProblemError, match="with respect to the domain"):
+        bp.estimate(problem, trees=200, seed=1).value.backward()
+    with torch.no_grad(), pytest.raises(bp.ProblemError, match="with respect to the domain"):
+        heat(domain=bp.Box("-1 * a", "2 * a"), params={"a": a})

@@ -6,7 +6,7 @@ from helpers import no_warnings
 
 import bptorch as bp
 
-SEEDS = range(32)
+SEEDS = [*range(32), 64]  # the last is the first whose surrogate has a kink
 
 
 @pytest.mark.parametrize("seed", SEEDS)

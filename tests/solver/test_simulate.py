@@ -67,3 +67,11 @@ def test_a_guide_gives_the_optimal_feedback():
 def test_bad_input(options, message):
     with pytest.raises(bp.ProblemError, match=message):
         bp.simulate(heat(), **options)
+
+
+@pytest.mark.parametrize("names", ["uv", "vu"])
+def test_a_system_whose_unknowns_have_moves_of_their_own_is_refused(names):
+    events = [bp.Event(0.5, move={"v": "x + 10"})]
+    f, g = dict.fromkeys(names, 0), dict.fromkeys(names, "x")
+    with pytest.raises(bp.ProblemError, match="paths of their own"):
+        bp.simulate(bp.Problem(1, 1, bp.Brownian(), f, g, events=events), [1.0])
