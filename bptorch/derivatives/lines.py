@@ -20,6 +20,7 @@ from bptorch.diagnostics.pilot_paths import PilotPaths
 from bptorch.diagnostics.pulses import abrupt_times
 from bptorch.errors import ProblemError
 from bptorch.expressions.function import describe_place
+from bptorch.problems.dates import Dates
 from bptorch.problems.defect import defect_model
 from bptorch.problems.equation import Equation
 from bptorch.problems.model import Model
@@ -108,6 +109,7 @@ class Lines:
         # An equation that does not change in time has a solution before the time 0 too.
         is_autonomous = not any(each.changes_in_time for each in model.equations)
         earliest = math.inf if is_autonomous and not model.surrogates else model.horizon
+        earliest = float(r.max()) if _is_tied_to_times(model) else earliest
 
         abrupt = r.new_tensor(abrupt_times(self.paths.model.original, self.paths))
         abrupt_after = functools.partial(torch.bucketize, boundaries=abrupt, right=True)
@@ -143,12 +145,14 @@ class Lines:
         def is_allowed(by: Tensor) -> Tensor:
             found = node(by)
             fits = found is not None and bool(_is_inside(found.model, found.points.x).all())
+            fits = fits and found is not None and self._keeps_order_of_dates(found.model)
             return torch.full_like(by, fits, dtype=torch.bool)
 
         probe, bump = request.probed(name, unit)
         own = request.size(name, unit)
         probed = model_of(probe.problem)
         self._require_same_steps(name, probed)
+        self._require_fixed_dates(name, probed)
         size = scales.of_param(
             self.paths, self.paths.model.original, self._moving_alike(probed), bump, own
         )
@@ -206,6 +210,21 @@ class Lines:
         pairs = zip(model.equations, own.equations, strict=True)
         return dataclasses.replace(model, equations=tuple(_like(*pair, stretch) for pair in pairs))
 
+    def _keeps_order_of_dates(self, bumped: Model) -> bool:
+        """Whether no date has passed another date, or the time of a point. `u` may jump there."""
+        r = self._points.time_left
+        return all(
+            new.order() == old.order() and bool((new.before(r) == old.before(r)).all())
+            for old, new in _moved_dates(self.paths.model, bumped)
+        )
+
+    def _require_fixed_dates(self, name: str, bumped: Model) -> None:
+        if _is_tied_to_times(self.paths.model) and _moved_dates(self.paths.model, bumped):
+            raise ProblemError(
+                f"{name} moves a date, and a rule for stopping or a learned surrogate holds only "
+                f"for its own dates. Take the difference of two runs with other values of {name}."
+            )
+
     def _require_same_steps(self, name: str, bumped: Model) -> None:
         is_exact = bumped.geometry is not None and self.paths.model.original.is_exact
         if is_exact and not stepping.settled(bumped, self._points, self.paths.seed).is_exact:
@@ -213,6 +232,17 @@ class Lines:
                 f"The paths are exact at this value of {name}, and need steps at any other. Ask "
                 "for the derivative at a value that is a little off, such as 1e-6 for 0."
             )
+
+
+def _is_tied_to_times(model: Model) -> bool:
+    """Whether it has a rule or a surrogate that is only for the call's own times and dates."""
+    return model.has_rights or any(each.is_learned for each in model.surrogates)
+
+
+def _moved_dates(model: Model, bumped: Model) -> list[tuple[Dates, Dates]]:
+    """The dates before and after a bump, of each unknown for which they differ."""
+    pairs = ((a.dates, b.dates) for a, b in zip(model.equations, bumped.equations, strict=True))
+    return [(a, b) for a, b in pairs if a and b and not np.array_equal(a.times, b.times)]
 
 
 def _like(equation: Equation, own: Equation, stretch: float) -> Equation:
@@ -228,7 +258,8 @@ def _like(equation: Equation, own: Equation, stretch: float) -> Equation:
     if equation.dates and own.dates:
         span = min(own.dates.span * stretch, own.dates.horizon)
         unbumped = {act.number: act for act in own.dates.acts}
-        deciding = {act: unbumped.get(act.number, act) for act in equation.dates.acts}
+        smooth = (a for a in equation.dates.acts if not any(f.may_jump for f in a.functions()))
+        deciding = {act: unbumped.get(act.number, act) for act in smooth}
         dates = dataclasses.replace(equation.dates, span=span, deciding=deciding)
         result = result.with_dates(dates)
     return result

@@ -16,10 +16,12 @@ import torch
 from bptorch.diagnostics.pulses import IN_PULSE, height_of, pulses_of
 from bptorch.diagnostics.roles import Role, roles
 from bptorch.diagnostics.survey import Survey
+from bptorch.diffusions.volatility import variances
 from bptorch.errors import ProblemError
 from bptorch.problems.model import Model
 from bptorch.problems.points import Points
 
+STEP_OVER_GIRTH = 4  # the longest step, in girths of an obstacle, from which the ladder converges
 SCALES = 9  # lengths of step that are looked at, each a quarter of the one before
 
 
@@ -48,6 +50,7 @@ def scales_of_steps(original: Model, survey: Survey) -> list[Scale]:
             with contextlib.suppress(ProblemError):  # the run itself will say what is wrong
                 found += [*_along_paths(role, survey), *_in_pulses(role, survey)]
     for unknown, equation in enumerate(original.equations):
+        found += _of_small_obstacles(survey, unknown)
         if error := equation.diffusion.error_of_means(paths.query.x):
             found.append(Scale(unknown, math.inf, error * survey.scales[unknown].size))
     return found
@@ -74,6 +77,28 @@ def _along_paths(role: Role, survey: Survey) -> list[Scale]:
         Scale(role.unknown, 2 * (j + 2), role.worth * math.sqrt(changes[j]))
         for j in coarse.tolist()
     ]
+
+
+def _of_small_obstacles(survey: Survey, unknown: int) -> list[Scale]:
+    """A long step meets a small obstacle as if it were as wide as the step.
+
+    In the plane, that error falls only with the logarithm of the step.
+    """
+    paths, equation = survey.paths, survey.paths.model.equations[unknown]
+    obstacles = equation.boundary.geometry.obstacles if equation.boundary else ()
+    if not (obstacles and equation.absorbs):
+        return []
+    (t, x), h = paths.places(unknown), min(equation.steps.longest, paths.span)
+    sigma = equation.diffusion.sigma_of_step(t, x, torch.full_like(t, h))
+    reach = math.sqrt(h * float(variances(sigma).mean()))
+    weights = paths.time_weights(unknown)
+    weights = paths.midway[unknown].if_alive(torch.ones_like(t) if weights is None else weights)
+    found = []
+    for obstacle in (each for each in obstacles if STEP_OVER_GIRTH * each.girth < reach):
+        steps_near = float((weights.abs() * (obstacle.distance(x) < reach)).mean()) * paths.span / h
+        halvings = 2 * math.log2(reach / (STEP_OVER_GIRTH * obstacle.girth))
+        found.append(Scale(unknown, halvings, min(steps_near, 1) * survey.scales[unknown].size))
+    return found
 
 
 def _in_pulses(role: Role, survey: Survey) -> list[Scale]:

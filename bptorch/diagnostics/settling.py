@@ -77,6 +77,7 @@ class _Leg(NamedTuple):
     rate: float
     gain: float
     excess: float
+    steps: int
 
 
 def with_long_horizon(model: Model, points: Points, surrogates: Sequence[Surrogate]) -> Model:
@@ -99,7 +100,8 @@ def _forgetting(model: Model, clouds: "_Clouds", aim: float) -> Model:
     M, time, life, peak, H = np.eye(len(model.equations)), 0.0, 0.0, 0.0, FIRST_LEG
     levels = clouds.c
     for _ in range(MOST_LEGS):
-        if clouds.steps > MOST_STEPS or not np.abs([*M.flat, *clouds.c, H]).max() < ENDLESS:
+        is_bounded = np.abs([*M.flat, H]).max() < ENDLESS and np.isfinite(clouds.c).all()
+        if clouds.steps > MOST_STEPS or not is_bounded:
             break
         change, excess = clouds.advance(H, M)
         if change is not None:
@@ -166,14 +168,17 @@ class _Clouds:
         self.longest = [each.h * _factor(each.excess) for each in legs]
         if not all(each.excess <= 1 for each in legs):
             return None, 0.0
+        self.steps += sum(each.steps for each in legs)
 
         # Euler's exponential method, which is exact for a linear equation.
         J, count = np.stack([each.jacobian for each in legs]), len(legs)
         augmented = np.zeros((count + 1, count + 1))
-        augmented[:count] = np.column_stack([J, [each.rate for each in legs]])
+        rates = np.array([each.rate for each in legs])
+        unit = max(H * np.abs(rates).max(), 1.0)
+        augmented[:count] = np.column_stack([J, rates / unit])
         exponential = expm(np.nan_to_num(H * augmented, nan=ENDLESS).clip(-ENDLESS, ENDLESS))
         change = exponential[:count, :count]
-        c = self.c if self._surrogates else self.c + exponential[:count, count]
+        c = self.c if self._surrogates else self.c + unit * exponential[:count, count]
         excesses = [abs(np.log(_norm(change @ M) / _norm(M))) / EXPONENT]
         for k, leg in enumerate(legs):
             before = _cut(leg.slopes.f_u, k, leg.h)
@@ -221,7 +226,7 @@ class _Clouds:
         model = stepping.settled(self._model.with_horizon(h, None), start, SEED, only=unknown)
         steps = model.equations[unknown].steps
         path = Kernel(model, self._noise, x).advance(unknown, start, push=push, rate=0.0)
-        self.steps += math.ceil(h / min(steps.longest, steps.at_walls))
+        taken = math.ceil(h / min(steps.longest, steps.at_walls))
 
         survival, a = path.if_alive(torch.ones_like(slopes.f)), _cut(slopes.f_u, unknown, h)
         a = a[:, unknown]
@@ -237,7 +242,7 @@ class _Clouds:
         gain = float(source.abs().mean() + inflow.abs().mean())
         excess = max(abs(kappa) * h / EXPONENT, theta * h / LONGEST_PUSH**2)
         weights = weights / weights.sum()
-        return _Leg(h, path.position, weights, slopes, jacobian, kappa, rate, gain, excess)
+        return _Leg(h, path.position, weights, slopes, jacobian, kappa, rate, gain, excess, taken)
 
     def _slopes(self, unknown: int, x: Tensor, c: np.ndarray) -> _Slopes:
         """`f` and its slopes at the levels `c`. Slopes that autograd cannot find are 0."""

@@ -193,7 +193,15 @@ class _Bridge(NamedTuple):
             left = gap + (free * normal).sum(1)
         else:
             left = chart.gaps(steps.x + free)[:, 0, 0]
-        return free - likeliest_way(sigma, normal) * left[:, None]
+        nearest = free - likeliest_way(sigma, normal) * left[:, None]
+        if chart.is_convex:
+            return nearest
+
+        # The back of a thin wall has data of its own. The bridge has met the front, as a plane.
+        front = chart.normal(face, steps.x)
+        is_at_back = ((front * normal).sum(1) < 0) & ((nearest * normal).sum(1) > 0)
+        to_front = chart.gaps(steps.x)[:, 0, 0] + (nearest * front).sum(1)
+        return nearest - front * to_front.where(is_at_back, 0.0)[:, None]
 
     def _score(self, displacement: Tensor, s: Tensor) -> Tensor:
         """The derivative in the start of the log of the bridge's Gaussian density."""

@@ -123,7 +123,8 @@ class Dates:
         rule: the surrogate that gives a holder the value of going on. With none, nobody stops.
         is_of_defect: whether passages are those of `u - rule`, and not of `u`.
         deciding: for a bumped problem, the act of the problem itself that each stands for. Those
-            decide when to stop, so that a bump changes what is paid, and not the rule.
+            decide when to stop, so that a bump changes what is paid, and not the rule. An act that
+            jumps in `x` decides for itself, since a rule that ignored its bump would lose much.
     """
 
     horizon: float
@@ -180,6 +181,11 @@ class Dates:
         """The times and the kinds of act on each, as JSON data."""
         kinds = [[act.kind for act in each] for each in (*self.programmes, self.always)]
         return [(self.times / self.horizon).round(6).tolist(), self.programme.tolist(), kinds]
+
+    def order(self) -> list[list[int]]:
+        """For each date, and then for `T`, the numbers of the events that happen on it."""
+        every = (*map(self.on, range(self.count)), self.at_horizon)
+        return [[act.number for act in acts] for acts in every]
 
     def with_moves_alone(self) -> "Dates":
         """The same dates, with only what they do to the process itself."""

@@ -238,7 +238,8 @@ def _act(label: str, event: Event | Exercise, names: Namespace, unknown: str) ->
         for part, neutral in zip(parts, (ZERO, ONE), strict=True)
     )
     if beta is not None:  # a callable that is not affine shows it here, if it can
-        beta.unchecked(names.x0.new_full((1,), names.horizon), names.x0[None].float())
+        x = names.x0[None].float()
+        beta.unchecked(x.new_full((1,), names.horizon), x)
     act = Act(
         alpha, beta, None if move is None else names.function(of_move, move, [(names.dim,), ()])
     )

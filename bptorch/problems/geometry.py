@@ -23,6 +23,7 @@ from bptorch.expressions.function import Function
 from bptorch.problems.solids import Solid, Sphere, all_of_space, unit
 
 EPSILONS = 4  # of a face's distance from 0, within which a point is on it
+SHARP = 100  # times the gap that may pass for none, which the finest part of a domain must be
 
 
 class Geometry(ABC):
@@ -40,6 +41,10 @@ class Geometry(ABC):
     order = 2
     #: The user's functions that it evaluates, which are those of level sets.
     functions: Sequence[Function] = ()
+    #: The solids that are cut out of it.
+    obstacles: Sequence[Solid] = ()
+    #: About the radius of the largest ball within it.
+    depth: float
 
     @abstractmethod
     def gaps(self, x: Tensor) -> Tensor:
@@ -105,6 +110,12 @@ class Geometry(ABC):
         """For each row of points in the domain, whether it is within rounding of a face."""
         return (self.gaps(x) <= self.rounding(x)).flatten(1).any(1)
 
+    def is_blurred_at(self, x: Tensor) -> Tensor:
+        """Where a point inside is within rounding of a face, and that is no small distance."""
+        finest = min([self.depth, *(each.girth for each in self.obstacles)])
+        gaps = self.gaps(x)
+        return ((gaps > finest / SHARP) & (gaps <= self.rounding(x))).flatten(1).any(1)
+
     def nearest_face(self, x: Tensor) -> Tensor:
         """The number of each row's nearest face."""
         return self.gaps(x).flatten(1).argmin(1)
@@ -126,7 +137,7 @@ class BoxGeometry(Geometry):
         self.bounds = np.stack([low, high])
         has_side = np.isfinite(low) | np.isfinite(high)
         self.bounded = np.flatnonzero(has_side) if bounded is None else bounded
-        self.pairs = len(self.bounded)
+        self.pairs, self.depth = len(self.bounded), float((high - low).min()) / 2
         self.has_opposite_faces = bool(np.isfinite(high - low).any())
         sides = np.stack([low, high])[:, self.bounded]
         self._coordinates, self._sides = Numbers(self.bounded), Numbers(sides)
@@ -242,8 +253,6 @@ class CurvedGeometry(Geometry):
     solid: Solid
     #: The largest of its lengths and distances from 0.
     size: float
-    #: About the radius of the largest ball within it.
-    depth: float
 
     def gap(self, x: Tensor) -> Tensor:
         """`(n,)`: the distance from the face, which is negative outside."""

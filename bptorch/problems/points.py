@@ -104,6 +104,11 @@ def query(problem: Problem, x: Any, t: Any, like: Tensor) -> Query:
 
 def _inside(geometry: Geometry, name: str, x: Tensor, shape: tuple[int, ...]) -> Tensor:
     """The points, with any that rounding has put outside moved onto the boundary."""
+    for row in geometry.is_blurred_at(x).nonzero()[:1, 0]:
+        raise ProblemError(
+            f"In {x.dtype} the point x = {shown(x[row])} cannot be told from the boundary, since "
+            "the domain is so far from 0 or has so small a part. Use float64, or shift x towards 0."
+        )
     (outside,) = geometry.is_outside(x).nonzero(as_tuple=True)
     if not len(outside):
         return geometry.clamp(x)

@@ -33,6 +33,7 @@ from bptorch.problems.solids import (
 MOST_PIECES = 512
 PROJECTIONS, BISECTIONS = 8, 40
 SCOUTS, ROUNDS = 512, 12  # the points, and the rounds, of the search for a set's extent
+RAYS = 16  # along which the scale of a level set is sought
 WIDEST = 1e6  # times its first scale, beyond which a set has no end
 
 
@@ -106,10 +107,12 @@ class SetGeometry(CurvedGeometry):
                 parts.insert(0, Block(first, last))
             solids.append(Complement(Intersection(parts) if len(parts) > 1 else parts[0]))
         self.solid = Intersection(solids)
+        self.obstacles = [each.solid for each in solids if isinstance(each, Complement)]
         curved = (getattr(s, "solid", s) for each in obstacles for s in each.curved)
         self._curved = list(dict.fromkeys(curved))
         self.functions = [each.phi for each in self._curved if isinstance(each, Level)]
-        self._survey(np.stack([low, high]), hints[:: len(hints) // SCOUTS + 1].nan_to_num().numpy())
+        hints = hints[:: len(hints) // SCOUTS + 1].nan_to_num(0.0, 0.0, 0.0)
+        self._survey(np.stack([low, high]), hints.numpy())
 
     def as_box(self) -> BoxGeometry | None:
         """The same set as a box; `None` if it is not one."""
@@ -123,7 +126,8 @@ class SetGeometry(CurvedGeometry):
         rng, dim = np.random.default_rng(0), hints.shape[1]
         centres = [each.centre.values for each in self._curved if isinstance(each, Sphere)]
         middle = np.where(np.isfinite(box).all(0), box.clip(-FAR, FAR).mean(0), 0.0).clip(*box)
-        scouts, scale = np.stack([*hints, middle, *centres]), self.solid.size or 1.0
+        scouts = np.stack([*hints, middle, *centres])
+        scale = self._scale = self.solid.size or self._scale_along_rays(hints[0], rng)
         inside, gaps = scouts[:0], np.zeros(0)
         for _ in range(ROUNDS):
             x = torch.from_numpy(scouts)
@@ -139,9 +143,9 @@ class SetGeometry(CurvedGeometry):
             steps = rng.normal(size=(SCOUTS, dim)) * 10 ** rng.uniform(-3, 1, (SCOUTS, 1)) * width
             steps *= rng.uniform(size=steps.shape) < rng.choice([2 / dim, 1], (SCOUTS, 1))
             scouts = parents[rng.integers(len(parents), size=SCOUTS)] + steps
-        if not len(inside):
+        if not len(inside) or not np.ptp(inside, axis=0).all():
             raise ProblemError(
-                "No point was found inside the domain. If it is not empty, set x0 to one."
+                "No room was found inside the domain. If it is not empty, set x0 to a point in it."
             )
         extent = np.stack([inside.min(0), inside.max(0)])
         is_endless = np.abs(extent - inside[0]) > WIDEST * scale
@@ -153,12 +157,21 @@ class SetGeometry(CurvedGeometry):
         self.depth = min(float(gaps.max()), float(widths.min()) / 2, self.size)
         self._anchor = Numbers(inside[(gaps >= min(gaps.max(), self.depth) / 2).argmax()])
 
+    def _scale_along_rays(self, start: np.ndarray, rng: np.random.Generator) -> float:
+        """For level sets alone: the usual distance to the boundary, or that of `start` from 0."""
+        lengths = np.geomspace(1e-12, 1e12, 81)
+        x = start + rng.normal(size=(RAYS, 1, len(start))) * lengths[:, None]
+        is_inside = self.gap(torch.from_numpy(x).flatten(0, 1)).view(RAYS, -1).numpy() > 0
+        crossings = [lengths[each.argmax()] for each in np.diff(is_inside) if each.any()]
+        return max(float(np.median(crossings or 1.0)), float(np.abs(start).max()))
+
     def blunted(self, radius: float) -> "SetGeometry":
         result = copy.copy(self)
         solids = self.solid.solids
         result.solid = Intersection(
             [e.blunted(radius) if isinstance(e, Complement) else e for e in solids]
         )
+        result.obstacles = [e.solid for e in result.solid.solids if isinstance(e, Complement)]
         return result
 
     def gaps_after(self, x: Tensor, gaps: Tensor, y: Tensor) -> Tensor:
@@ -178,7 +191,7 @@ class SetGeometry(CurvedGeometry):
         if not len(rows):
             return is_long
         x, y, meets = x[rows], y[rows], torch.zeros_like(rows, dtype=torch.bool)
-        for obstacle in (each.solid for each in self.solid.solids if isinstance(each, Complement)):
+        for obstacle in self.obstacles:
             a, b = (obstacle.distance(end).clamp_min(0) for end in (x, y))
             share = (a / (a + b)).nan_to_num(0.0)[:, None]
             meets |= obstacle.distance(torch.lerp(x, y, share)) < 0
@@ -195,7 +208,7 @@ class SetGeometry(CurvedGeometry):
     def _projected(self, x: Tensor, margin: Tensor | float) -> Tensor:
         """Newton's steps to where the gap is the margin."""
         rows = torch.arange(len(x), device=x.device)
-        longest = x.abs().sum(1) + (self.solid.size or 1.0)
+        longest = x.abs().sum(1) + self._scale
         for _ in range(PROJECTIONS):
             gap, outwards = self.with_direction(x[rows])
             (going,) = ((gap - margin).abs() > margin).nonzero(as_tuple=True)

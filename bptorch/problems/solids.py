@@ -1,6 +1,7 @@
 """Boxes, balls and level sets as the parts of a set: each is known by the distance from it."""
 
 import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -38,6 +39,9 @@ class Solid(ABC):
 
     #: The largest finite length, or distance from 0, in its description.
     size = 0.0
+    #: As an obstacle, half its second least width, if that is known. A step that is much longer
+    #: takes it for a plane, which is right for a thin plate, and wrong for a small ball or a rod.
+    girth = math.inf
 
     @abstractmethod
     def with_direction(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -65,6 +69,7 @@ class Block(Solid):
     def __init__(self, low: np.ndarray, high: np.ndarray, radius: float = 0.0) -> None:
         self.low, self.high, self.radius = low, high, radius
         self.size = float(np.nan_to_num(np.abs([low, high]), posinf=0.0).max())
+        self.girth = float(np.sort([*(high - low), math.inf])[1]) / 2 + radius
         self._sides = Numbers(np.stack([low, high]).clip(-FAR, FAR))
 
     def _excess(self, x: Tensor) -> Tensor:
@@ -96,7 +101,7 @@ class Sphere(Solid):
 
     def __init__(self, radius: float, centre: np.ndarray) -> None:
         self.radius, self.centre = radius, Numbers(centre)
-        self.size = radius + float(np.linalg.norm(centre))
+        self.size, self.girth = radius + float(np.linalg.norm(centre)), radius
 
     def with_direction(self, x: Tensor) -> tuple[Tensor, Tensor]:
         offset = x - self.centre.to(x)
@@ -161,6 +166,7 @@ class Intersection(Solid):
 
     def __init__(self, solids: Sequence[Solid]) -> None:
         self.solids, self.size = solids, max(each.size for each in solids)
+        self.girth = min(each.girth for each in solids)
 
     def distance(self, x: Tensor) -> Tensor:
         return functools.reduce(torch.maximum, (each.distance(x) for each in self.solids))

@@ -8,16 +8,22 @@ import torch
 from torch import Tensor
 
 from bptorch.derivatives import scales
-from bptorch.derivatives.request import GRADIENT
+from bptorch.derivatives.request import GRADIENT, TIME
 from bptorch.diagnostics.findings import Findings
 from bptorch.execution.job import Job
 from bptorch.execution.preparation import Preparation
-from bptorch.statistics.derivative_verdicts import Gains, of_gradient, of_samples, side_by_side
+from bptorch.statistics.derivative_verdicts import (
+    NOTICEABLE,
+    Gains,
+    of_gradient,
+    of_samples,
+    side_by_side,
+    with_kink_at_horizon,
+)
 from bptorch.statistics.goal import VALUE, Goal
 from bptorch.statistics.summary import Summary
 from bptorch.statistics.verdict import Verdict, judge
-
-NOTICEABLE = 0.01  # of a derivative that has no tolerance: a bias that is worth a narrower bump
+from bptorch.strategies.smoothness_of_g import smoothness_of_g
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,9 @@ class Verdicts:
             tolerance = functools.partial(self.goal.tolerance_of, name)
             is_of_param = name in self.prepared.request.params
             found[name] = of_samples(own, self.value, gains, tolerance, ladder, is_of_param)
+        if TIME in found and self.findings.at_horizon.any():
+            at_a_kink = self.value.findings.at_horizon & self._has_kinked_g()
+            found[TIME] = with_kink_at_horizon(found[TIME], at_a_kink)
         return found
 
     @functools.cached_property
@@ -108,6 +117,12 @@ class Verdicts:
                 allowed = np.maximum(NOTICEABLE * np.abs(own.value), 2 * own.stderr)
             found += [name] * bool((clear > allowed).any())
         return found
+
+    def _has_kinked_g(self) -> np.ndarray:
+        """For each unknown, whether `g` or its gradient may jump."""
+        model, x = self.job.model.original, self.prepared.points.x[:1].expand(4, -1)
+        flaws = [smoothness_of_g(model, unknown, x) for unknown in model.unknowns]
+        return np.array([bool(each.kink or each.jump) for each in flaws])
 
     def _array(self, values: Tensor) -> np.ndarray:
         return values[: self.summary.points].cpu().double().numpy()

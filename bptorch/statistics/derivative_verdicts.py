@@ -15,6 +15,7 @@ from bptorch.statistics.ladder import CLEAR, Bias, Biases, Ladder
 from bptorch.statistics.summary import Summary
 from bptorch.statistics.verdict import Verdict, judge
 
+NOTICEABLE = 0.01  # of a derivative that has no tolerance: a bias that is worth a narrower bump
 UNSEEN_TREES = 3.0  # that may differ, if none was seen to: the rule of three
 
 Tolerance = Callable[[np.ndarray], np.ndarray]
@@ -84,8 +85,29 @@ def of_samples(
     verdict = judge(own, _for_columns(findings, rounding), tolerance, of_steps, known)
     # No surrogate would cure them.
     doubts = [dataclasses.replace(each, is_curable=False) for each in verdict.doubts]
+    usual_size = _of_each(np.abs(value.value), value, gains.smooth)
+    of_bumps = _too_wide(verdict, clear, usual_size, tolerance)
+    doubts += [of_bumps] * bool(np.any(of_bumps.where))
     doubts = [*doubts, _inherited(value, gains.rough.shape[1])]
     return dataclasses.replace(verdict, doubts=doubts)
+
+
+def _too_wide(
+    own: Verdict, clear: np.ndarray, usual_size: np.ndarray, tolerance: Tolerance
+) -> Doubt:
+    """Where differences of two orders clearly disagree. At a kink, their gap bounds nothing."""
+    size = np.maximum(np.abs(own.value), NOTICEABLE * usual_size)
+    allowed = np.maximum(np.maximum(NOTICEABLE * size, 2 * own.stderr), tolerance(own.value))
+    finding = "its differences still change by {:.2g} with their width, so u may have a kink nearby"
+    remedies = ("a point that is further from T, from the dates and from the boundary",)
+    return Doubt("bump", own.reliable & (clear > allowed), finding, remedies, clear)
+
+
+def with_kink_at_horizon(own: Verdict, at_a_kink: np.ndarray) -> Verdict:
+    """The derivative in `t` at `T`, where a kink of `g` makes `u` go like `sqrt(T - t)`."""
+    finding = "at t = T it may be infinite, since the terminal value has a kink or a jump"
+    doubt = Doubt("bump", own.reliable & at_a_kink, finding, ("an earlier time",))
+    return dataclasses.replace(own, doubts=[*own.doubts, *[doubt] * bool(np.any(doubt.where))])
 
 
 def _for_columns(findings: Findings, rounding: np.ndarray) -> Findings:

@@ -282,3 +282,33 @@ def test_a_coupon_of_zero_beside_a_right():
     slope = bp.estimate(problem, derivatives=["a"], trees=2000, seed=1).derivatives["a"]
     down, up = (bp.estimate(problem.replace(a=a), trees=500, seed=1).value for a in (-0.02, 0.02))
     assert_close(slope.value, slope.stderr, (up - down) / 0.04, 0.02, slope.bias)
+
+
+def test_a_param_that_moves_a_jump_in_the_payoff_of_a_right():
+    problem = heat("0", params={"B": 0.5}, events=[bp.Exercise("x >= B", [0.5])])
+    slope = bp.estimate(problem, derivatives=["B"], trees=8000, seed=1).derivatives["B"]
+    assert_close(slope.value, slope.stderr, -norm.pdf(0.5, scale=0.5**0.5), 0.02, slope.bias)
+
+
+def test_a_bumped_date_does_not_pass_the_time_of_a_point():
+    problem = heat("1", "-u", params={"a": 0.501}, events=[bp.Event("a", "u + 5")])
+    slope = bp.estimate(problem, t=0.5, derivatives=["a"], trees=500, seed=1).derivatives["a"]
+    assert_close(slope.value, slope.stderr, -5 * math.exp(-0.001), 0.02, slope.bias)
+
+
+def test_the_date_of_a_right_has_no_derivative():
+    problem = heat(params={"a": 0.5}, events=[bp.Exercise("x", "a")])
+    with pytest.raises(bp.ProblemError, match="a moves a date"):
+        bp.estimate(problem, derivatives=["a"], trees=100, seed=1)
+
+
+def test_theta_is_zero_where_a_right_at_all_times_is_used():
+    with no_warnings():
+        result = bp.estimate(bp.load("american_put"), 30, 0.5, derivatives=["t"], trees=32, seed=1)
+    assert abs(result.derivatives["t"].value) < 0.01
+
+
+def test_differences_across_a_kink_at_the_horizon_are_flagged():
+    with pytest.warns(bp.ReliabilityWarning, match=r"\(bump\)"):
+        result = bp.estimate(option(), 100.5, 1, derivatives=["K", "t"], trees=2000, seed=1)
+    assert result.reliable and not any(each.reliable for each in result.derivatives.values())

@@ -230,3 +230,10 @@ def test_what_events_do_not_combine_with_is_refused():
     with pytest.raises(bp.ProblemError, match="can be negative"):
         problem = contract([bp.Event(0.5, move="x - 200")], diffusion=bp.SquareRoot(1, 1, 1))
         bp.estimate(problem, trees=100)
+
+
+def test_a_barrier_that_is_read_from_a_table():
+    knock_out = bp.Event(0.5, "where(x > interp(t, [0, 1], [-1, 1]), u, 0)")
+    problem = bp.Problem(1, 1, bp.Brownian(), 0, 1, events=[knock_out])
+    result = bp.estimate(problem, trees=4000, seed=1)
+    assert_close(result.value, result.stderr, 0.5, 0.01)

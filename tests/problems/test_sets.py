@@ -135,3 +135,35 @@ def test_backward_refuses_a_tensor_that_moves_the_domain():
         bp.estimate(problem, trees=200, seed=1).value.backward()
     with torch.no_grad(), pytest.raises(bp.ProblemError, match="with respect to the domain"):
         heat(domain=bp.Box("-1 * a", "2 * a"), params={"a": a})
+
+
+@pytest.mark.parametrize("condition", [str, bp.Flux])
+def test_the_data_on_the_back_of_a_thin_wall_stay_there(condition):
+    pieces = bp.Box(0, 1) | bp.Box(1.001, 2)
+    problem = heat("0", horizon=0.4, domain=pieces, boundary=condition("where(x > 1.0005, 1, 0)"))
+    with no_warnings():
+        result = bp.estimate(problem, 0.9, trees=2000, seed=1)
+    assert_close(result.value, result.stderr, 0, 0.01, result.bias + 1e-9)
+    assert result.bias < 0.03  # the back's data would add over 0.1
+
+
+def test_a_hole_that_the_steps_do_not_resolve_is_flagged_and_counted():
+    holed, on_hole = bp.Ball(1) - bp.Ball(1e-4), "where(norm2(x) < 0.25, 1, 0)"
+    problem = bp.Problem(2, math.inf, HEAT, 0, 0, domain=holed, boundary=on_hole)
+    with pytest.warns(bp.ReliabilityWarning, match="step"):
+        result = bp.estimate(problem, [0.5, 0], trees=2000, seed=1)
+    assert abs(result.value - math.log(0.5) / math.log(1e-4)) < result.bias
+
+
+def test_a_level_set_of_a_micron():
+    """The chance to reach a sphere of radius R from 2 R is erfc(R / sqrt(4 D T)) / 2."""
+    outside, water = bp.LevelSet("1e-12 - norm2(x)"), math.sqrt(2e-9)
+    problem = heat("0", dim=3, horizon=0.01, sigma=water, domain=outside, boundary=1)
+    result = trusted(problem, [2e-6, 0, 0], trees=2000, seed=1)
+    assert_close(result.value, result.stderr, math.erfc(1e-6 / 4e-11**0.5) / 2, 0.02, result.bias)
+
+
+def test_a_point_that_rounding_would_put_on_the_boundary_is_refused():
+    far = heat(dim=2, domain=bp.Ball(10, center=[5e5, 5e6]))
+    with pytest.raises(bp.ProblemError, match="Use float64"):
+        bp.estimate(far, [5e5 + 7, 5e6])

@@ -137,6 +137,15 @@ def test_a_problem_with_no_steady_state_is_refused(problem, message):
         bp.estimate(problem, trees=100, seed=1)
 
 
+def test_the_units_do_not_matter():
+    dense = steady(0, domain=UNIT, boundary=bp.Faces(0, 1e18))
+    result = trusted(dense, 0.25, trees=2000, dtype="float64", seed=1)
+    assert_close(result.value, result.stderr, 2.5e17, 1e16, result.bias)
+    thin = steady(1, diffusion=bp.Brownian(math.sqrt(2e-9)), domain=bp.Box(0, 1e-9))
+    result = trusted(thin, 5e-10, trees=2000, seed=1)
+    assert_close(result.value, result.stderr, 1.25e-10, 5e-12, result.bias)
+
+
 def test_just_past_the_fold_no_number_is_reliable():
     with no_warnings():
         assert not bp.estimate(bp.load("bratu", c=3.53), trees=200, seed=1).reliable
