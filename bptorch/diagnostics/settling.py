@@ -100,7 +100,7 @@ def _forgetting(model: Model, clouds: "_Clouds", aim: float) -> Model:
     M, time, life, peak, H = np.eye(len(model.equations)), 0.0, 0.0, 0.0, FIRST_LEG
     levels = clouds.c
     for _ in range(MOST_LEGS):
-        is_bounded = np.abs([*M.flat, H]).max() < ENDLESS and np.isfinite(clouds.c).all()
+        is_bounded = np.abs([*M.flat, H]).max() < ENDLESS and clouds.has_room
         if clouds.steps > MOST_STEPS or not is_bounded:
             break
         change, excess = clouds.advance(H, M)
@@ -161,6 +161,11 @@ class _Clouds:
         self.c = g + NUDGE * np.where(g, g, 1.0)
         if not any(e.absorbs or e.reads for e in equations):
             raise _refusal(1.0, 0)
+
+    @property
+    def has_room(self) -> bool:
+        """Whether the dtype can hold the squares of the levels."""
+        return bool(np.abs(self.c).max() < math.sqrt(torch.finfo(self._x[0].dtype).max))
 
     def advance(self, H: float, M: np.ndarray) -> tuple[np.ndarray | None, float]:
         """The factor on `M` over this time, or `None` if it is too long; and by how much it is."""

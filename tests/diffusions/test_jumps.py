@@ -170,7 +170,7 @@ def test_a_stored_problem_keeps_its_jumps(tmp_path):
     stored = bp.estimate(problem, trees=512, seed=1, checkpoint=tmp_path / "run.json").to_dict()
     assert stored["problem"]["diffusion"]["diffusion"]["kind"] == "heston"
     other = bp.Jumps(problem.diffusion.diffusion, "rate", "x")
-    with pytest.raises(bp.ProblemError, match="another problem"):
+    with pytest.raises(bp.ProblemError, match="another jump"):
         bp.estimate(problem.replace(diffusion=other), trees=512, checkpoint=tmp_path / "run.json")
 
 

@@ -91,9 +91,9 @@ def test_a_map_leaves_the_outside_blank():
 @pytest.mark.parametrize(
     ("domain", "message"),
     [
-        (bp.Ball(1) - bp.Ball(2), "No point was found inside"),
-        (bp.Box(0, 1) & bp.Box(2, 3), "No point was found inside"),
-        (bp.LevelSet("norm2(x) + 1"), "No point was found inside"),
+        (bp.Ball(1) - bp.Ball(2), "No room was found inside"),
+        (bp.Box(0, 1) & bp.Box(2, 3), "No room was found inside"),
+        (bp.LevelSet("norm2(x) + 1"), "No room was found inside"),
         (bp.LevelSet("norm2(x) < 1"), "no comparison"),
         (bp.LevelSet("norm2(x) - t"), "must be fixed"),
         (bp.LevelSet("x"), "must be a scalar"),
