@@ -93,7 +93,9 @@ def call_with(features: Collection[str], seed: int, **goal: Any) -> Call:
     size = float((case.problem.params or {})["scale"])
     options: dict[str, Any] = {"atol": 1e-2 * size, "seed": seed, **goal}
     if "derivatives" in features:
-        options["derivatives"] = ["x", "k", "rates"]
+        is_robin = "rates" in repr(case.problem.boundary)
+        has_rates = is_robin or "jumps" in features or "events" in features
+        options["derivatives"] = ["x", "k", *["rates"] * has_rates]
     if "vary" in features:
         options["vary"] = {"scale": [size * abs(factor) for factor in FACTORS], "rates": RATES}
     if "surrogate" in features:
