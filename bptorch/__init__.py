@@ -39,7 +39,7 @@ from bptorch.strategies.product.resampling import Resampling
 from bptorch.strategies.splitting.strategy import Splitting
 from bptorch.studies.plot import plot
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 u, Du = unknown("u")
 
