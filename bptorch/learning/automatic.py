@@ -89,7 +89,8 @@ class Learner:
         """A grid's values at the points and their errors, where that is cheap and may matter.
 
         Trees see only where their paths go, and a nonlinear `f` may carry a front in from beyond.
-        A user's surrogate that lacks the front does not lead the paths there either.
+        A user's surrogate that lacks the front does not lead the paths there either. A narrow grid
+        sees no further than the paths, and so has no opinion.
         """
         prepared, ways, model = self._prepared, self._ways, self._prepared.model
         if model.dim > constants.OPINION_DIM or all(f.is_linear for f in nonlinearities(model)):
@@ -99,10 +100,10 @@ class Learner:
             ways = dataclasses.replace(ways, prepared=without)
         grids = ways.grids
         while not (grids.is_over or grids.is_within(constants.OPINION_SHARE)):
-            if grids.next_work > constants.OPINION_WORK:
+            if grids.is_narrow or grids.next_work > constants.OPINION_WORK:
                 break
             grids.refine()
-        return grids.at(self._prepared.points) if grids.solved else None
+        return grids.at(self._prepared.points) if grids.solved and not grids.is_narrow else None
 
     @property
     def patience(self) -> float:

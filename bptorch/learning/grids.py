@@ -61,6 +61,8 @@ class Grids:
     Attributes:
         solved: each halving so far, from the coarsest on.
         is_over: whether there can be no finer one.
+        is_narrow: whether they end about where the paths do, since `u` blows up further out.
+            Their edges then cause an error that no halving shows.
     """
 
     def __init__(self, survey: Survey, aim: Callable[[np.ndarray], np.ndarray]) -> None:
@@ -73,7 +75,7 @@ class Grids:
         self._stops = _stops(survey)
         self._extent = Extent.of(survey)
         self.solved: list[Solved] = []
-        self.is_over = False
+        self.is_over = self.is_narrow = False
 
     @property
     def next_work(self) -> float:
@@ -123,7 +125,8 @@ class Grids:
             second = first and self._halved([first])
             return [first, second] if first and second else []
 
-        pair = with_halving(of(1.0) or of(NARROWER))  # `u` may blow up where no path goes
+        self.is_narrow = of(1.0) is None
+        pair = with_halving(of(NARROWER if self.is_narrow else 1.0))
         if not pair:
             return []
         usual, finer = pair
@@ -137,7 +140,7 @@ class Grids:
             return bool((np.abs(narrow.values - wide.values) <= allowed).all())
 
         has_plain_rights = self._model.has_rights and all(map(is_plain, self._model.equations))
-        if of(1.0) is None or has_plain_rights:
+        if self.is_narrow or has_plain_rights:
             return pair
         if agree(usual, of(WIDE[self._model.dim]) or of(WIDENING)):
             # Guided paths may go further than the pilot's, and on a line more room costs little.

@@ -83,6 +83,14 @@ def test_a_users_surrogate_gets_a_second_opinion_too(hard):
     assert not result.reliable and "a grid gives 6." in result.warnings[0]
 
 
+def test_a_grid_that_a_far_blow_up_cuts_short_contradicts_nothing(monkeypatch):
+    """The edges of such a grid put it 0.05% off here, which is several of the run's errors."""
+    monkeypatch.setattr("bptorch.learning.constants.STAGES", 0)
+    with helpers.no_warnings():
+        result = bp.estimate(bp.load("ou_power"), rtol=1e-4, seed=1)
+    assert result.reliable and "second opinion" not in result.explain()
+
+
 def test_trees_that_a_grid_contradicts_are_ranked_by_their_distance_from_it():
     doubt = Doubt(SECOND_OPINION, np.array([[True]]), "", (), np.array([[6.1]]))
     verdict = mock.Mock(value=np.array([[0.1]]), stderr=np.array([[1e-5]]), doubts=[doubt])
